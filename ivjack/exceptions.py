@@ -1,0 +1,117 @@
+"""Warning categories, and the helpers that word errors and warnings."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+from types import FrameType
+
+from statsmodels.tools import sm_exceptions
+
+__all__ = [
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "IVJackWarning",
+    "LeverageWarning",
+    "ManyControlsWarning",
+    "NotApplicableError",
+    "PerfectFirstStageWarning",
+    "PredictionWarning",
+    "VarianceWarning",
+]
+
+
+class IVJackWarning(UserWarning):
+    """Base of every warning that ivjack gives."""
+
+
+class CollinearityWarning(IVJackWarning):
+    """Controls were dropped because earlier ones explain them."""
+
+
+class LeverageWarning(IVJackWarning):
+    """Rows of leverage 1 were dropped because they have no leave-out fit."""
+
+
+class ManyControlsWarning(IVJackWarning):
+    """There are enough controls to bias this estimator or test."""
+
+
+class PerfectFirstStageWarning(IVJackWarning):
+    """The instruments reproduce an endogenous regressor exactly."""
+
+
+class VarianceWarning(IVJackWarning):
+    """A variance estimate is not positive or not of full rank."""
+
+
+class PredictionWarning(IVJackWarning):
+    """The sample does not determine some predictions, which are NaN."""
+
+
+class ConvergenceWarning(IVJackWarning, sm_exceptions.ConvergenceWarning):
+    """An iteration stopped before it converged."""
+
+
+class NotApplicableError(ValueError):
+    """A method does not apply to this model; the message says why."""
+
+
+def caller_frame() -> tuple[FrameType, int]:
+    """Return the innermost frame outside ivjack, and its distance from our caller."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, depth = sys._getframe(1), 0
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(package)
+        or frame.f_globals.get("__name__") in ("functools", "statsmodels.base.wrapper")
+    ):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line, however deep in the package we are."""
+    warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Join names with commas, and count the ones beyond ``most``."""
+    words = [str(name) for name in names]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def unknown_name(kind: str, name: object, valid: Iterable[object]) -> str:
+    """Word the error for a name that is not among the valid ones."""
+    names = [str(each) for each in valid]
+    if not names:
+        return f"Unknown {kind} {name!r}: none is accepted here."
+    folded = {each.lower(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.4)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    return f"Unknown {kind} {name!r}.{hint} Valid: {listing(names, 14)}."
+
+
+def check_choice(kind: str, name: object, valid: Collection[object]) -> None:
+    """Refuse a value that is not one of the valid choices."""
+    if not isinstance(name, str | int) or name not in valid:
+        raise ValueError(unknown_name(kind, name, valid))
+
+
+def check_keywords(given: Iterable[str], valid: Sequence[str]) -> None:
+    """Refuse a keyword argument that is not one of the valid ones."""
+    for name in given:
+        if name not in valid:
+            raise TypeError(unknown_name("keyword", name, valid))
+
+
+def check_level(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")

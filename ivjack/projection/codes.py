@@ -1,0 +1,45 @@
+"""Integer codes for categories and their combinations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ivjack._typing import IntArray
+
+
+def count_levels(codes: IntArray) -> int:
+    return int(codes.max()) + 1 if len(codes) else 0
+
+
+def compact(codes: IntArray) -> IntArray:
+    """Renumber codes from 0 without gaps, keeping their order."""
+    levels = count_levels(codes)
+    if levels > 16 * len(codes):
+        return np.unique(codes, return_inverse=True)[1].astype(np.int32)
+    used = np.zeros(levels, dtype=bool)
+    used[codes] = True
+    return (np.cumsum(used, dtype=np.int32) - 1)[codes]
+
+
+def cross(factors: Sequence[IntArray]) -> IntArray:
+    """Code the combinations that occur, in order of the first factor, then the next."""
+    combined = factors[0]
+    for codes in factors[1:]:
+        levels = count_levels(codes)
+        if count_levels(combined) * levels > len(codes):
+            combined = compact(combined)
+        combined = combined * np.int64(levels)
+        combined += codes
+    return compact(combined)
+
+
+def representatives(codes: IntArray) -> IntArray:
+    """Return one row for each of the compact codes."""
+    rows = np.empty(count_levels(codes), dtype=np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+def is_spanned(coarse: IntArray, fine: IntArray) -> bool:
+    """Tell whether each level of ``fine`` lies inside one level of ``coarse``."""
+    return bool((coarse[representatives(fine)][fine] == coarse).all())

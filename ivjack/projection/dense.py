@@ -1,0 +1,140 @@
+"""The dense part of a projection: an orthonormal basis for what the indicators leave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivjack._typing import FloatArray, IntArray
+from ivjack.projection import kernels
+from ivjack.projection.indicators import Indicators
+from ivjack.projection.span import Span
+
+SAFE_CONDITION = 1e5
+"""Bound on the trace of the scaled inverse Gram matrix below which Cholesky keeps 11 digits."""
+REDUNDANT_SHARE = 1e-11
+"""Share of its centred norm that a column must keep. ``year**4`` on one decade keeps 6e-10."""
+ROUNDING = 64 * np.finfo(float).eps
+"""Relative error that a stored number may carry from the calculation that made it."""
+
+
+@dataclass(frozen=True, eq=False)
+class DenseBasis:
+    """The orthonormal matrix ``Q = columns @ root``, which is rarely formed."""
+
+    columns: FloatArray
+    root: FloatArray
+    kept: IntArray
+    """Which of the span's dense columns the earlier ones do not explain."""
+    from_raw: FloatArray
+    """Q is the kept columns, net of the indicators, times this."""
+
+    @classmethod
+    def of(
+        cls, span: Span, row_scale: FloatArray | None, indicators: Indicators | None
+    ) -> "DenseBasis":
+        width = sum(block.shape[1] for block in span.dense)
+        if not width:
+            nothing = np.empty((0, 0))
+            return cls(np.empty((span.nobs, 0)), nothing, np.empty(0, dtype=np.intp), nothing)
+        kernels.check_dense_size(span.nobs, width, "the numeric controls and instruments")
+        columns, means, uncentre = _centred(span, row_scale)
+        norms = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+        total_weight = span.nobs if row_scale is None else row_scale @ row_scale
+        raw_norms = np.hypot(norms, means * np.sqrt(total_weight))
+        if indicators is not None:
+            columns -= indicators @ columns
+
+        root = _safe_root(columns, norms, raw_norms)
+        if root is not None:
+            return cls(columns, root, np.arange(width), uncentre @ root)
+
+        if indicators is not None:
+            columns -= indicators @ columns
+        kept, rough = _independent_columns(columns, norms, raw_norms)
+        columns = columns[:, kept] @ rough
+        # The product magnified rounding errors, so orthogonalise it once more.
+        if indicators is not None:
+            columns -= indicators @ columns
+        root = kernels.invert_upper(kernels.cholesky(columns.T @ columns))
+        return cls(columns, root, kept, uncentre[np.ix_(kept, kept)] @ rough @ root)
+
+    @property
+    def rank(self) -> int:
+        return self.root.shape[1]
+
+    def coordinates(self, values: FloatArray) -> FloatArray:
+        """Return ``Q' values``."""
+        return self.root.T @ (values.T @ self.columns).T
+
+    def __matmul__(self, values: FloatArray) -> FloatArray:
+        return self.columns @ (self.root @ self.coordinates(values))
+
+    def leverage(self) -> FloatArray:
+        leverage = np.empty(len(self.columns))
+        for block in kernels.row_blocks(len(leverage), self.rank, least=1024):
+            rows = self.columns[block] @ self.root
+            leverage[block] = np.einsum("ij,ij->i", rows, rows)
+        return leverage
+
+
+def _centred(span: Span, row_scale: FloatArray | None) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the weighted columns, centred if the span holds a constant; the means that were
+    taken out; and the matrix that centres the raw columns in the same way."""
+    columns = np.concatenate(span.dense, axis=1, dtype=float)
+    first = columns[0, 0]
+    leads_with_constant = first != 0 and bool((columns[:, 0] == first).all())
+    means = np.zeros(columns.shape[1])
+    uncentre = np.eye(columns.shape[1])
+    if span.factors or leads_with_constant:
+        weights = np.ones(span.nobs) if row_scale is None else row_scale**2
+        means = weights @ columns / weights.sum()
+        if not span.factors:
+            means[0] = 0
+            uncentre[0] -= means / first
+        columns -= means
+    if row_scale is not None:
+        columns *= row_scale[:, None]
+    return columns, means, uncentre
+
+
+def _safe_root(columns: FloatArray, norms: FloatArray, raw_norms: FloatArray) -> FloatArray | None:
+    """Return the inverse Cholesky factor, if the columns are far from collinear."""
+    if columns.shape[1] > len(columns) or (norms <= 1e3 * ROUNDING * raw_norms).any():
+        return None
+    try:
+        upper = kernels.cholesky(columns.T @ columns / norms / norms[:, None])
+    except kernels.NotPositiveDefinite:
+        return None
+    root = kernels.invert_upper(upper)
+    return root / norms[:, None] if (root**2).sum() <= SAFE_CONDITION else None
+
+
+def _independent_columns(
+    columns: FloatArray, norms: FloatArray, raw_norms: FloatArray
+) -> tuple[IntArray, FloatArray]:
+    """Choose columns in order, and return them with the matrix that orthonormalises them.
+
+    Householder QR shrinks the problem to a square one without squaring its condition number.
+    """
+    reduced = np.linalg.qr(columns, mode="r").T.copy()
+    most = min(reduced.shape)
+    directions = np.zeros((most, reduced.shape[1]))
+    inverse = np.zeros((most, most))
+    kept: list[int] = []
+    for index, rest in enumerate(reduced):
+        done = len(kept)
+        loadings = np.zeros(done)
+        for _ in range(2):
+            step = directions[:done] @ rest
+            rest = rest - step @ directions[:done]
+            loadings += step
+        coefficients = inverse[:done, :done] @ loadings
+        # What is left may be no more than the rounding in the columns that explain the rest.
+        noise = ROUNDING * (raw_norms[index] + np.abs(coefficients) @ raw_norms[kept])
+        left = np.linalg.norm(rest)
+        if done < most and left > max(noise, REDUNDANT_SHARE * norms[index]):
+            directions[done] = rest / left
+            inverse[:done, done] = -coefficients / left
+            inverse[done, done] = 1 / left
+            kept.append(index)
+    return np.array(kept, dtype=np.intp), inverse[: len(kept), : len(kept)]

@@ -1,0 +1,154 @@
+"""Small matrix routines that treat dense and sparse arrays alike."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from ivjack._typing import FloatArray, IntArray, Matrix
+
+DENSE_LIMIT_GIB = 8
+BLOCK_ENTRIES = 2**19
+"""Temporaries of this many numbers stay in the processor's cache."""
+
+
+class NotPositiveDefinite(ArithmeticError):
+    """Row weights left a Gram matrix without a Cholesky factor."""
+
+
+def check_dense_size(rows: int, columns: int, what: str) -> None:
+    """Refuse a dense matrix that is too large, before it is allocated."""
+    gib = 8 * int(rows) * int(columns) / 2**30
+    if gib > DENSE_LIMIT_GIB:
+        raise ValueError(
+            f"This needs a dense {rows:,} x {columns:,} matrix ({gib:,.1f} GiB) for {what}; the "
+            f"limit is {DENSE_LIMIT_GIB} GiB. Move categorical controls into absorb=, wrap "
+            "categorical instruments in C(), or use fewer columns."
+        )
+
+
+def row_blocks(rows: int, width: int, least: int = 1) -> Iterator[slice]:
+    """Split rows into blocks of cache size, each of at least ``least`` rows."""
+    step = max(least, BLOCK_ENTRIES // max(width, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+def to_dense(matrix: Matrix) -> FloatArray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def scale_rows(matrix: Matrix, scale: FloatArray | None) -> Matrix:
+    """Return ``diag(scale) @ matrix`` for a vector, or a dense or sparse matrix."""
+    if scale is None:
+        return matrix
+    if isinstance(matrix, np.ndarray):
+        return matrix * (scale if matrix.ndim == 1 else scale[:, None])
+    matrix = matrix.tocsr()
+    data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def one_hot(codes: IntArray, levels: int, values: FloatArray | None = None) -> Matrix:
+    """Return the sparse matrix whose row i holds ``values[i]``, or 1, in column ``codes[i]``."""
+    rows = len(codes)
+    index = np.int32 if rows < 2**31 - 1 else np.int64
+    data = np.ones(rows) if values is None else values
+    pointers = np.arange(rows + 1, dtype=index)
+    return sparse.csr_array((data, codes.astype(index, copy=False), pointers), (rows, levels))
+
+
+def dense_if_full(matrix: Matrix) -> Matrix:
+    """Return a sparse matrix as a dense one where BLAS will be faster on it."""
+    size = matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if size <= max(20 * matrix.nnz, 2**14) else matrix.tocsr()
+
+
+def weighted_gram(matrix: FloatArray, weights: FloatArray) -> FloatArray:
+    """Return ``matrix' diag(weights) matrix``, for weights of any sign."""
+    rows, width = matrix.shape
+    gram = np.zeros((width, width))
+    for block in row_blocks(rows, width, least=1024):
+        part, weight = matrix[block], weights[block]
+        if width < 96:
+            gram += scale_rows(part, weight).T @ part
+            continue
+        # A product with its own transpose is a symmetric update, at half the cost.
+        for sign in (1, -1):
+            chosen = np.flatnonzero(sign * weight > 0)
+            rooted = part[chosen]
+            rooted *= np.sqrt(sign * weight[chosen])[:, None]
+            gram += sign * (rooted.T @ rooted)
+    return gram
+
+
+def product_entries(left: Matrix, right: FloatArray, rows: IntArray, cols: IntArray) -> FloatArray:
+    """Return ``(left @ right)[rows, cols]``, for ascending rows, one block of rows at a time."""
+    entries = np.empty(len(rows))
+    for block in row_blocks(left.shape[0], right.shape[1], least=256):
+        inside = slice(*np.searchsorted(rows, [block.start, block.stop]))
+        if inside.stop > inside.start:
+            entries[inside] = (left[block] @ right)[rows[inside] - block.start, cols[inside]]
+    return entries
+
+
+def row_forms(matrix: Matrix, core: FloatArray) -> FloatArray:
+    """Return the diagonal of ``matrix @ core @ matrix'``, for a matrix in CSR form."""
+    counts = np.diff(matrix.indptr)
+    forms = np.zeros(matrix.shape[0])
+    for count in np.flatnonzero(np.bincount(counts)[1:]) + 1:
+        rows = np.flatnonzero(counts == count)
+        for block in row_blocks(len(rows), count * count):
+            places = matrix.indptr[rows[block], None] + np.arange(count)
+            cols, values = matrix.indices[places], matrix.data[places]
+            pairs = core[cols[:, :, None], cols[:, None, :]]
+            forms[rows[block]] = np.einsum("ij,ijk,ik->i", values, pairs, values)
+    return forms
+
+
+def cholesky(gram: FloatArray) -> FloatArray:
+    """Return the upper triangular R with ``R'R = gram``."""
+    try:
+        return np.linalg.cholesky(gram).T
+    except np.linalg.LinAlgError:
+        raise NotPositiveDefinite from None
+
+
+def invert_upper(upper: FloatArray) -> FloatArray:
+    """Invert an upper triangular matrix."""
+    # scipy brings its own BLAS threads, and waking them beside numpy's costs more
+    # than a small inverse does.
+    return np.linalg.inv(upper) if len(upper) < 400 else lapack.dtrtri(upper)[0]
+
+
+def pivoted_cholesky(
+    gram: FloatArray, sizes: FloatArray, tolerance: float
+) -> tuple[IntArray, FloatArray]:
+    """Return independent columns of a Gram matrix, which is overwritten, and their factor.
+
+    A column is redundant once less than ``tolerance`` of its squared size is left.
+    """
+    norms = np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    gram /= norms
+    gram /= norms[:, None]
+    if not len(gram) or gram.diagonal().max() <= tolerance:
+        return np.empty(0, dtype=np.intp), np.empty((0, 0))
+    symmetric = gram if gram.flags.f_contiguous else gram.T
+    factor, pivots, rank, _ = lapack.dpstrf(symmetric, tol=tolerance, lower=1, overwrite_a=1)
+    kept = pivots[:rank] - 1
+    upper = np.triu(factor.T[:rank, :rank])
+    upper *= norms[kept]
+    return kept, upper
+
+
+def independent_in_order(gram: FloatArray, tolerance: float) -> IntArray:
+    """Return the columns of a Gram matrix that the columns before them do not explain."""
+    lower = np.zeros_like(gram)
+    kept: list[int] = []
+    for column in range(len(gram)):
+        done = len(kept)
+        rest = gram[column:, column] - lower[column:, :done] @ lower[column, :done]
+        if rest[0] > tolerance * gram[column, column]:
+            lower[column:, done] = rest / np.sqrt(rest[0])
+            kept.append(column)
+    return np.array(kept, dtype=np.intp)
