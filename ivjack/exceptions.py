@@ -1,6 +1,8 @@
 """Warning categories, and the helpers that word errors and warnings."""
 
 import difflib
+import math
+import numbers
 import os
 import sys
 import warnings
@@ -15,7 +17,6 @@ __all__ = [
     "IVJackWarning",
     "LeverageWarning",
     "ManyControlsWarning",
-    "NotApplicableError",
     "PerfectFirstStageWarning",
     "PredictionWarning",
     "VarianceWarning",
@@ -52,10 +53,6 @@ class PredictionWarning(IVJackWarning):
 
 class ConvergenceWarning(IVJackWarning, sm_exceptions.ConvergenceWarning):
     """An iteration stopped before it converged."""
-
-
-class NotApplicableError(ValueError):
-    """A method does not apply to this model; the message says why."""
 
 
 def caller_frame() -> tuple[FrameType, int]:
@@ -115,3 +112,19 @@ def check_level(alpha: float) -> None:
     """Refuse a significance level outside (0, 1)."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+
+
+def check_number(name: str, value: object, least: float = -math.inf) -> float:
+    """Return an option as a float, or refuse it."""
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise TypeError(f"{name} must be a finite number, not {value!r}.")
+    if float(value) < least:
+        raise ValueError(f"{name} must be at least {least:g}, not {value!r}.")
+    return float(value)
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """Return an option as a whole number, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -79,7 +79,7 @@ class Columns:
     def toarray(self) -> FloatArray:
         check_dense_size(self.nobs, self.width, "the regressors or instruments")
         if self.transform is not None:
-            return self @ np.eye(self.width)
+            return Columns(self.blocks) @ self.transform
         return np.hstack([to_dense(block) for block in self.blocks])
 
     def cross(self, other: "FloatArray | Columns") -> FloatArray:

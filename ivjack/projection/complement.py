@@ -42,6 +42,10 @@ class Complement:
             + inner.squared_form(columns)
         )
 
+    def off_diagonal_squared_form(self, columns: Columns) -> FloatArray:
+        """Return `squared_form` without its terms for i = j."""
+        return self.squared_form(columns) - columns.gram(self.leverage**2)
+
     def pair_form(self, labels: IntArray, columns: FloatArray) -> FloatArray:
         """Return the sum over i != j of ``w[i, j] * outer(columns[i], columns[j])``.
 
@@ -92,5 +96,5 @@ class Complement:
         transform = np.vstack([chosen, -explained[:, kept] @ root])
         basis = Columns.of(candidates, self.inner.basis).combine(transform)
         if not basis.is_dense and basis.nobs * basis.width < basis.raw_width**2:
-            return Columns.of(basis @ np.eye(self.rank))
+            return Columns.of(basis.toarray())
         return basis

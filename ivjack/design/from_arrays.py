@@ -1,0 +1,207 @@
+"""Read `Variables` from the arguments of statsmodels' ``IV2SLS``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack.design.instruments import ArrayInstruments, span_of_sparse
+from ivjack.design.sample import RowMask
+from ivjack.design.table import Table
+from ivjack.design.values import check_finite, read_categorical, read_matrix
+from ivjack.design.variables import ControlColumns, Names, Variables
+from ivjack.projection import Span, check_dense_size
+from ivjack.projection.kernels import to_dense
+
+
+class ArraySample:
+    """Matrices, absorbed effects and weights on the rows that have them all."""
+
+    def __init__(
+        self, arrays: dict[str, Any], absorb: Any = None, weights: Any = None, missing: str = "drop"
+    ) -> None:
+        matrices = {name: _read(name, raw) for name, raw in arrays.items()}
+        self.labels = {name: _labels(name, arrays[name], each) for name, each in matrices.items()}
+        self.labelled = any(isinstance(raw, pd.Series | pd.DataFrame) for raw in arrays.values())
+        if len({matrix.shape[0] for matrix in matrices.values()}) > 1:
+            found = ", ".join(f"{name} has {each.shape[0]:,}" for name, each in matrices.items())
+            raise ValueError(f"The arrays must have the same number of rows: {found}.")
+        if matrices["endog"].shape[1] != 1:
+            raise ValueError(
+                f"endog must be the one outcome, not {matrices['endog'].shape[1]} columns. "
+                "Endogenous regressors belong in exog."
+            )
+        table = Table(pd.DataFrame(index=_shared_index(arrays, matrices["endog"].shape[0])))
+        mask = RowMask(table, slice(None), weights, missing)
+        effects = {
+            name: read_categorical(table.aligned(column, "absorb"), name).codes
+            for name, column in _effect_columns(absorb).items()
+        }
+        for name, codes in effects.items():
+            mask.mark(name, codes < 0)
+        suspect = [name for name, matrix in matrices.items() if not np.isfinite(matrix.sum())]
+        for name in suspect:
+            mask.mark(name, np.asarray(_flags(matrices[name], np.isnan).sum(axis=1) > 0))
+        self.rows, self.weights = mask.finish()
+
+        kept = mask.kept
+        self.matrices = {name: matrix[kept] for name, matrix in matrices.items()}
+        self.effects = {name: codes[kept] for name, codes in effects.items()}
+        for name in suspect:
+            matrix = self.matrices[name]
+            for column in np.flatnonzero(_flags(matrix, np.isinf).sum(axis=0)):
+                where = f"Column {self.labels[name][column]!r} of {name}"
+                check_finite(to_dense(matrix[:, [column]]), where)
+
+    def variables(
+        self, is_control: FloatArray, excluded: Span, instruments: ArrayInstruments
+    ) -> Variables:
+        """Split the columns of exog into controls and regressors of interest."""
+        exog, labels = self.matrices["exog"], self.labels["exog"]
+        # A constant goes first, so that the other controls can be centred.
+        is_constant = _constant_columns(exog)
+        controls = np.flatnonzero(is_control & ~(is_constant & bool(self.effects)))
+        controls = controls[np.argsort(~is_constant[controls], kind="stable")]
+        names = Names(
+            outcome=self.labels["endog"][0],
+            regressors=labels,
+            terms=labels,
+            control_places=controls,
+            endogenous_places=np.flatnonzero(~is_control),
+            instruments=[name for block, _ in instruments.blocks for name in block],
+            absorbed=list(self.effects),
+            absorbed_unasked=[],
+            labelled=self.labelled,
+        )
+        return Variables(
+            outcome=self.matrices["endog"][:, 0].copy(),
+            endogenous=exog.take(names.endogenous_places, axis=1),
+            controls=ControlColumns(
+                None, (), exog.take(controls, axis=1), (*self.effects.values(),)
+            ),
+            excluded=excluded,
+            instruments=instruments,
+            weights=self.weights,
+            rows=self.rows,
+            names=names,
+        )
+
+
+def variables_from_arrays(
+    endog: Any,
+    exog: Any,
+    instrument: Any,
+    *,
+    absorb: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+) -> Variables:
+    """Read y, every regressor, and every instrument with the controls included."""
+    arrays = {"endog": endog, "exog": exog, "instrument": instrument}
+    sample = ArraySample(arrays, absorb, weights, missing)
+    regressors, matrix = sample.matrices["exog"], sample.matrices["instrument"]
+    shared = _shared_columns(regressors, matrix)
+    is_control = shared.any(axis=1)
+    if is_control.all():
+        raise ValueError(
+            "Every column of exog also stands in instrument, so no regressor is endogenous. "
+            "Leave the endogenous regressors out of instrument."
+        )
+    chosen = np.flatnonzero(~shared.any(axis=0))
+    if sparse.issparse(matrix) and len(chosen):
+        matrix = matrix[:, chosen]
+        has_constant = bool(sample.effects) or _constant_columns(regressors)[is_control].any()
+        span = span_of_sparse(matrix, bool(has_constant))
+    else:
+        check_dense_size(matrix.shape[0], len(chosen), "the instruments")
+        matrix = _copy_columns(matrix, chosen)
+        span = Span(len(matrix), dense=(matrix,))
+    labels = [sample.labels["instrument"][column] for column in chosen]
+    return sample.variables(is_control, span, ArrayInstruments([(labels, matrix)]))
+
+
+def _read(name: str, raw: Any) -> Matrix:
+    if isinstance(raw, str):
+        raise TypeError(f"{name} must be an array. For a formula, use from_formula(formula, data).")
+    if raw is None:
+        raise TypeError(f"{name} is required.")
+    if not sparse.issparse(raw):
+        return read_matrix(raw, name)
+    if name != "instrument":
+        check_dense_size(*raw.shape, name)
+        return raw.toarray().astype(float)
+    matrix = sparse.csr_array(raw, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _labels(name: str, raw: Any, matrix: Matrix) -> list[str]:
+    if isinstance(raw, pd.DataFrame):
+        return [str(label) for label in raw.columns]
+    if isinstance(raw, pd.Series) and raw.name is not None:
+        return [str(raw.name)]
+    if name == "endog":
+        return ["y"]
+    if name != "exog":
+        return [f"{'z' if name == 'instrument' else name}{k + 1}" for k in range(matrix.shape[1])]
+    is_constant = _constant_columns(matrix)
+    is_constant &= np.cumsum(is_constant) == 1
+    numbers = np.cumsum(~is_constant)
+    return ["const" if flag else f"x{k}" for flag, k in zip(is_constant, numbers, strict=True)]
+
+
+def _shared_index(arrays: dict[str, Any], nobs: int) -> pd.Index:
+    indexed = {
+        k: raw.index for k, raw in arrays.items() if isinstance(raw, pd.Series | pd.DataFrame)
+    }
+    first = next(iter(indexed.values()), pd.RangeIndex(nobs))
+    for name, index in indexed.items():
+        if not index.equals(first):
+            raise ValueError(
+                f"The index of {name} differs from that of {next(iter(indexed))}; align them."
+            )
+    return first
+
+
+def _effect_columns(absorb: Any) -> dict[str, Any]:
+    if absorb is None:
+        return {}
+    if isinstance(absorb, str):
+        raise TypeError("With arrays, absorb takes the labels themselves, one column per effect.")
+    if isinstance(absorb, pd.Series | pd.DataFrame):
+        return {str(name): column for name, column in pd.DataFrame(absorb).items()}
+    columns = np.asarray(absorb).reshape(len(absorb), -1).T
+    return {f"effect{k + 1}": column for k, column in enumerate(columns)}
+
+
+def _flags(matrix: Matrix, test: Any) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return test(matrix)
+    return sparse.csr_array((test(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _constant_columns(matrix: FloatArray) -> FloatArray:
+    return (matrix == matrix[:1]).all(axis=0) & matrix[:1].any(axis=0)
+
+
+def _shared_columns(regressors: FloatArray, instruments: Matrix) -> FloatArray:
+    """Tell which columns are equal, comparing in full only those with equal fingerprints."""
+    probe = np.sin(np.arange(1.0, len(regressors) + 1))
+    slack = 1e-9 * np.abs(regressors).sum(axis=0)
+    shared = np.abs((probe @ regressors)[:, None] - instruments.T @ probe) <= slack[:, None]
+    for left, right in np.argwhere(shared):
+        column = instruments[:, right] if isinstance(instruments, np.ndarray) else None
+        column = instruments[:, [right]].toarray()[:, 0] if column is None else column
+        shared[left, right] = np.array_equal(regressors[:, left], column)
+    return shared
+
+
+def _copy_columns(matrix: Matrix, chosen: IntArray) -> FloatArray:
+    """Copy, so that later changes to the user's array cannot reach the results."""
+    if not len(chosen):
+        return np.empty((matrix.shape[0], 0))
+    runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)
+    return np.hstack([matrix[:, run[0] : run[-1] + 1] for run in runs])

@@ -1,0 +1,190 @@
+"""Read `Variables` from a formula and a table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ivjack._typing import FloatArray, IntArray
+from ivjack.design.coding import Block, code_terms
+from ivjack.design.expression import caller_namespace
+from ivjack.design.formula import Formula, Term, parse_effects, parse_iv, term_name
+from ivjack.design.instruments import TermInstruments, cell_codes, span_of_terms
+from ivjack.design.recipe import Recipe
+from ivjack.design.sample import Sample
+from ivjack.design.table import Table
+from ivjack.design.values import Categorical, Numeric, Value
+from ivjack.design.variables import ControlColumns, Names, Variables
+from ivjack.exceptions import listing
+from ivjack.projection import check_dense_size, codes
+from ivjack.projection.kernels import to_dense
+
+DATA_OPTIONS = ("absorb", "weights", "subset", "missing", "eval_env")
+MOST_REPORTED_LEVELS = 1000
+
+
+def variables_from_formula(
+    formula: str,
+    data: Any,
+    *,
+    absorb: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    eval_env: Any = None,
+    parsed: Formula | None = None,
+    absorb_unasked: bool = True,
+) -> Variables:
+    """Evaluate a formula; pass ``parsed`` if it is not in the bracket syntax."""
+    parsed = parsed or parse_iv(formula)
+    table = Table.of(data)
+    asked = parse_effects(absorb, table.names)
+    terms = (*parsed.controls, *parsed.endogenous, *parsed.instruments, *asked)
+    factors = [parsed.outcome, *(code for term in terms for code in term)]
+    sample = Sample.read(factors, table, caller_namespace(eval_env), weights, subset, missing)
+    _check_roles(parsed, asked, sample)
+    outcome = sample.column(parsed.outcome, "outcome")
+    values, nobs = sample.values, sample.nobs
+
+    # Among the controls, True and False are categories, so that names match statsmodels'.
+    as_controls = {
+        code: value.as_levels() if isinstance(value, Numeric) and value.is_boolean else value
+        for code, value in values.items()
+    }
+    cells = {
+        term: cell_codes(term, as_controls, nobs)
+        for term in (*parsed.controls, *asked)
+        if term and all(isinstance(as_controls[code], Categorical) for code in term)
+    }
+    own_contrasts = any(
+        getattr(values[code], "has_own_contrast", False) for term in cells for code in term
+    )
+    unasked = [
+        term
+        for term in parsed.controls
+        if absorb_unasked and term in cells and term not in asked and not own_contrasts
+        if codes.count_levels(cells[term]) > MOST_REPORTED_LEVELS
+    ]
+    absorbed = (*asked, *unasked)
+    reported = [term for term in parsed.controls if term not in unasked and (term or not absorbed)]
+    control_blocks = code_terms(reported, absorbed, as_controls)
+    exogenous = (*parsed.controls, *absorbed, *([()] if cells else []))
+    endogenous_blocks = code_terms(parsed.endogenous, exogenous, values)
+    if parsed.endogenous and not endogenous_blocks:
+        names = listing(map(term_name, parsed.endogenous))
+        raise ValueError(f"The endogenous regressor {names} takes only one value.")
+
+    factor_codes = () if own_contrasts else tuple(cells[term] for term in reported if term in cells)
+    controls, control_places = _control_columns(
+        control_blocks, as_controls, nobs, factor_codes, tuple(cells[term] for term in absorbed)
+    )
+    blocks = control_blocks + endogenous_blocks
+    regressors = [name for block in blocks for name in block.names]
+    names = Names(
+        outcome=parsed.outcome,
+        regressors=regressors,
+        terms=[block.term for block in blocks for _ in block.names],
+        control_places=control_places,
+        endogenous_places=np.arange(len(control_places), len(regressors)),
+        instruments=[term_name(term) for term in parsed.instruments],
+        absorbed=[_effect_name(term) for term in absorbed],
+        absorbed_unasked=[_effect_name(term) for term in unasked],
+        labelled=True,
+    )
+    return Variables(
+        outcome=outcome,
+        endogenous=_dense_columns(endogenous_blocks, values, nobs),
+        controls=controls,
+        excluded=span_of_terms(parsed.instruments, exogenous, values, nobs),
+        instruments=_term_instruments(parsed.instruments, exogenous, values),
+        weights=sample.weights,
+        rows=sample.rows,
+        names=names,
+        recipe=_recipe(formula, sample, blocks, {term: cells[term] for term in absorbed}),
+    )
+
+
+def _check_roles(parsed: Formula, absorbed: Sequence[Term], sample: Sample) -> None:
+    """Refuse a variable that is both explained and taken as given."""
+    roles = {"a control": (*parsed.controls, *absorbed), "an instrument": parsed.instruments}
+    for role, terms in {**roles, "an endogenous regressor": parsed.endogenous}.items():
+        if any(parsed.outcome in term for term in terms):
+            raise ValueError(f"{parsed.outcome} is both the outcome and {role}; remove one.")
+
+    def ingredients(code: str) -> list[Any]:
+        expression = sample.expressions[code]
+        table = sample.rows.table
+        plain = expression.is_row_by_row and all(name in table for name in expression.columns)
+        return expression.columns if plain else [code]
+
+    given = {
+        name: role
+        for role, terms in roles.items()
+        for term in terms
+        for code in term
+        for name in ingredients(code)
+    }
+    # In x:w, it is enough that x is endogenous.
+    for term in parsed.endogenous if parsed.instruments else ():
+        names = [name for code in term for name in ingredients(code)]
+        if names and all(name in given for name in names):
+            raise ValueError(
+                f"{names[0]} is both endogenous and {given[names[0]]}. Every term that depends "
+                "on an endogenous variable belongs left of the '~' in the bracket."
+            )
+
+
+def _control_columns(
+    blocks: list[Block],
+    values: Mapping[str, Value],
+    nobs: int,
+    factors: tuple[IntArray, ...],
+    absorbed: tuple[IntArray, ...],
+) -> tuple[ControlColumns, IntArray]:
+    """Return the controls, and each one's place in patsy's order."""
+    is_thin = [bool(factors) and block.is_categorical for block in blocks]
+    thin = [block.build(values, nobs) for block, keep in zip(blocks, is_thin, strict=True) if keep]
+    others = [block for block, keep in zip(blocks, is_thin, strict=True) if not keep]
+    indicators = sparse.hstack(thin, format="csr") if thin else None
+    by_column = np.repeat(np.array(is_thin, dtype=bool), [len(block.names) for block in blocks])
+    columns = ControlColumns(indicators, factors, _dense_columns(others, values, nobs), absorbed)
+    return columns, np.argsort(~by_column, kind="stable")
+
+
+def _dense_columns(blocks: list[Block], values: Mapping[str, Value], nobs: int) -> FloatArray:
+    width = sum(len(block.names) for block in blocks)
+    check_dense_size(nobs, width, listing(dict.fromkeys(block.term for block in blocks)))
+    parts = [
+        to_dense(block.build(values, nobs)) if block.contrasts else np.ones((nobs, 1))
+        for block in blocks
+    ]
+    return np.hstack(parts) if parts else np.empty((nobs, 0))
+
+
+def _term_instruments(
+    terms: tuple[Term, ...], exogenous: Sequence[Term], values: Mapping[str, Value]
+) -> TermInstruments:
+    used = {code: values[code] for term in terms for code in term}
+    margins = tuple(term for term in exogenous if set(term) <= used.keys())
+    return TermInstruments(terms, margins, used)
+
+
+def _recipe(
+    formula: str, sample: Sample, blocks: list[Block], effects: dict[Term, IntArray]
+) -> Recipe:
+    needed = [code for part in (*(each.contrasts for each in blocks), *effects) for code in part]
+    values = {code: sample.values[code] for code in needed}
+    levels = {code: each.levels for code, each in values.items() if isinstance(each, Categorical)}
+    combinations = {}
+    for term, cell in effects.items():
+        examples = codes.representatives(cell)
+        parts = [cell_codes((code,), values, sample.nobs)[examples] for code in term]
+        combinations[term] = np.column_stack(parts)
+    expressions = {code: sample.expressions[code] for code in needed}
+    return Recipe(formula, expressions, levels, blocks, combinations)
+
+
+def _effect_name(term: Term) -> str:
+    """Name ``C(a):C(b)`` as ``a:b``."""
+    return ":".join(code[2:-1] if code.startswith("C(") else code for code in term)

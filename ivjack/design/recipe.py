@@ -1,0 +1,74 @@
+"""Build a formula's regressors again from new data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ivjack._typing import IntArray, Rows
+from ivjack.design.coding import Block
+from ivjack.design.expression import Expression, caller_namespace
+from ivjack.design.formula import Term, term_name
+from ivjack.design.sample import RowMask, evaluate
+from ivjack.design.table import Table
+from ivjack.design.values import Categorical, Numeric, Value, check_finite
+from ivjack.projection import Columns
+
+
+@dataclass(frozen=True)
+class NewRows:
+    regressors: Columns
+    effects: list[IntArray]
+    """The level of each absorbed effect."""
+    complete: Rows
+    """The rows of the new data that have no missing value; the other fields hold only these."""
+    index: pd.Index
+
+
+@dataclass(frozen=True)
+class Recipe:
+    formula: str
+    expressions: dict[str, Expression]
+    levels: dict[str, list[Any]]
+    blocks: list[Block]
+    effects: dict[Term, IntArray]
+    """For each absorbed effect, its factors' codes in each of its levels."""
+
+    def build(self, data: Any) -> NewRows:
+        if isinstance(data, pd.Series):
+            data = data.to_frame().T.infer_objects()
+        elif isinstance(data, dict) and all(map(pd.api.types.is_scalar, data.values())):
+            data = {name: [value] for name, value in data.items()}
+        table = Table.of(data)
+        mask = RowMask(table, slice(None))
+        values = evaluate(self.expressions, mask, caller_namespace(None), learn=False)
+        values = {code: self._as_fitted(code, value) for code, value in values.items()}
+        regressors = Columns.of(*(block.build(values, mask.count) for block in self.blocks))
+        effects = [self._effect_codes(term, values) for term in self.effects]
+        return NewRows(regressors, effects, mask.kept, table.frame.index)
+
+    def _as_fitted(self, code: str, value: Value) -> Value:
+        if isinstance(value, Categorical):
+            if code not in self.levels:
+                raise TypeError(f"{code} held numbers when the model was fitted; convert it.")
+            return value.recoded(self.levels[code], code)
+        check_finite(value.values, code)
+        if code in self.levels:  # a column of dtype category whose levels are numbers
+            codes, levels = pd.factorize(value.values[:, 0])
+            return Categorical(codes, levels.tolist()).recoded(self.levels[code], code)
+        return Numeric(value.values)
+
+    def _effect_codes(self, term: Term, values: dict[str, Value]) -> IntArray:
+        new = [value.codes for code in term if isinstance(value := values[code], Categorical)]
+        known = pd.MultiIndex.from_arrays(list(self.effects[term].T))
+        found = known.get_indexer(pd.MultiIndex.from_arrays(new))
+        if (found < 0).any():
+            row = found.argmin()
+            level = tuple(
+                self.levels[code][each[row]] for code, each in zip(term, new, strict=True)
+            )
+            raise ValueError(
+                f"The absorbed effect {term_name(term)} has the unseen level {level}; drop those "
+                "rows or recode them."
+            )
+        return found

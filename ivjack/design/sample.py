@@ -1,0 +1,166 @@
+"""Evaluate every factor of a model under one row mask."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivjack._typing import BoolArray, FloatArray, Rows
+from ivjack.design.expression import Expression
+from ivjack.design.table import RowSelection, Table
+from ivjack.design.values import Categorical, Numeric, Value, check_finite, read_matrix
+from ivjack.exceptions import check_choice, counted, listing
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Factors and weights on the rows that have them all."""
+
+    values: dict[str, Value]
+    expressions: dict[str, Expression]
+    weights: FloatArray | None
+    rows: RowSelection
+    nobs: int
+
+    @classmethod
+    def read(
+        cls,
+        codes: Iterable[str],
+        table: Table,
+        namespace: Mapping[str, Any],
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> "Sample":
+        expressions = {
+            code: Expression.bind(code, table, namespace) for code in dict.fromkeys(codes)
+        }
+        mask = RowMask(table, table.select(subset), weights, missing)
+        values = evaluate(expressions, mask, namespace, learn=True)
+        rows, row_weights = mask.finish()
+        for code, value in values.items():
+            if isinstance(value, Categorical):
+                values[code] = value.without_unused_levels()
+            else:
+                check_finite(value.values, code)
+        return cls(values, expressions, row_weights, rows, mask.count)
+
+    def column(self, code: str, role: str) -> FloatArray:
+        """Return a factor that must be one column of numbers."""
+        value = self.values[code]
+        if not isinstance(value, Numeric):
+            raise TypeError(
+                f"The {role} {code} holds text or categories, such as {value.levels[0]!r}. "
+                "Convert it to numbers, with pd.to_numeric or a comparison in I()."
+            )
+        if value.width != 1:
+            raise ValueError(f"The {role} {code} must be one column, not {value.width}.")
+        return value.values[:, 0]
+
+
+class RowMask:
+    """Collects the reasons to leave out some of the chosen rows."""
+
+    def __init__(
+        self, table: Table, chosen: Rows, weights: Any = None, missing: str = "drop"
+    ) -> None:
+        check_choice("missing", missing, ("drop", "raise", "none"))
+        self.table, self.chosen, self.policy = table, chosen, missing
+        self.size = len(table) if isinstance(chosen, slice) else len(chosen)
+        self.absent = np.zeros(self.size, dtype=bool)
+        self.weightless = np.zeros(self.size, dtype=bool)
+        self.culprits: dict[str, int] = {}
+        self.weights = None if weights is None else self._read_weights(weights)
+
+    def _read_weights(self, weights: Any) -> FloatArray:
+        name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
+        values = read_matrix(self.table.aligned(weights, "weights"), name)[self.chosen, 0].copy()
+        check_finite(values, name)
+        if negative := int((values < 0).sum()):
+            raise ValueError(
+                f"{name} is negative in {counted(negative, 'row')}; weights cannot be."
+            )
+        self.mark(name, np.isnan(values))
+        self.weightless = values == 0
+        return values
+
+    def mark(self, name: str, missing: BoolArray, among: Rows = slice(None)) -> None:
+        """Record where a variable is missing."""
+        if missing.any():
+            self.absent[among] |= missing
+            self.culprits.setdefault(name, int(missing.sum()))
+
+    @property
+    def count(self) -> int:
+        return self.size - int((self.absent | self.weightless).sum())
+
+    @property
+    def kept(self) -> Rows:
+        """Positions among the chosen rows."""
+        return (
+            slice(None)
+            if self.count == self.size
+            else np.flatnonzero(~(self.absent | self.weightless))
+        )
+
+    @property
+    def positions(self) -> Rows:
+        """Positions in the table."""
+        return self.kept if isinstance(self.chosen, slice) else self.chosen[self.kept]
+
+    def check(self) -> None:
+        found = listing(f"{name} in {counted(n, 'row')}" for name, n in self.culprits.items())
+        if found and self.policy != "drop":
+            raise ValueError(f'Values are missing: {found}. Pass missing="drop" to drop the rows.')
+        if not self.count:
+            raise ValueError(
+                f"No rows are left: the data have {len(self.table):,}, the subset {self.size:,}; "
+                f"{self.weightless.sum():,} have weight 0 and {self.absent.sum():,} have missing "
+                f"values{f' ({found})' if found else ''}."
+            )
+
+    def finish(self) -> tuple[RowSelection, FloatArray | None]:
+        """Return the rows that are left and their weights."""
+        self.check()
+        dropped = {"missing values": int(self.absent.sum())}
+        dropped["weight 0"] = self.size - self.count - dropped["missing values"]
+        weights = None if self.weights is None else self.weights[self.kept]
+        return RowSelection(self.table, self.positions, dropped), weights
+
+
+def evaluate(
+    expressions: Mapping[str, Expression], mask: RowMask, namespace: Mapping[str, Any], learn: bool
+) -> dict[str, Value]:
+    """Return each factor on the rows where none is missing, and update the mask."""
+    if learn:
+        mask.check()
+    values: dict[str, Value] = {}
+    for code, expression in expressions.items():
+        inputs = expression.inputs(mask.table, namespace, mask.chosen)
+        # A comparison such as I(x > 0) would turn a missing x into False.
+        if code not in inputs and not expression.handles_missing:
+            for name, column in inputs.items():
+                if not isinstance(column, pd.DataFrame):
+                    mask.mark(name, np.asarray(pd.isna(column)).reshape(mask.size, -1).any(axis=1))
+        if not expression.is_stateful:
+            values[code] = expression.evaluate(inputs, namespace, mask.size, learn)
+            mask.mark(code, values[code].missing())
+
+    # Knots and means are learned from the rows that are used, so they come last.
+    stateful = [each for code, each in expressions.items() if code not in values]
+    while True:
+        if learn:
+            mask.check()
+        kept, count, positions = mask.kept, mask.count, mask.positions
+        late = {
+            each.code: each.evaluate(
+                each.inputs(mask.table, namespace, positions), namespace, count, learn
+            )
+            for each in stateful
+        }
+        for code, value in late.items():
+            mask.mark(code, value.missing(), among=kept)
+        if mask.count == count:
+            return {code: late.get(code) or values[code].take(kept) for code in expressions}
