@@ -1,1 +1,33 @@
+"""Instrumental-variable estimators that stay reliable when instruments are many or weak."""
+
+from ivjack import exceptions
+from ivjack.api import compare, function_for
+from ivjack.inference.outcomes import ConfidenceSet, TestResult
+from ivjack.models.cue import CUE, JCUE
+from ivjack.models.gmm import GMM
+from ivjack.models.hlim import HFUL, HLIM
+from ivjack.models.jackknife_gmm import JackknifeGMM
+from ivjack.models.jive import JIVE
+from ivjack.models.jn2sls import IVJackknife
+from ivjack.models.kclass import LIML, TSLS, Fuller, KClass, Nagar
+from ivjack.models.ujive import CJIVE, IJIVE, UJIVE
+from ivjack.results.comparison import Comparison
+from ivjack.results.iv import IVResults
+
 __version__ = "0.1.0"
+
+kclass = function_for(KClass)
+tsls = function_for(TSLS)
+nagar = function_for(Nagar)
+liml = function_for(LIML)
+fuller = function_for(Fuller)
+jn2sls = function_for(IVJackknife)
+jive = function_for(JIVE)
+hlim = function_for(HLIM)
+hful = function_for(HFUL)
+ujive = function_for(UJIVE)
+ijive = function_for(IJIVE)
+cjive = function_for(CJIVE)
+gmm = function_for(GMM)
+cue = function_for(CUE)
+jcue = function_for(JCUE)

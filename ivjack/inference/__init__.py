@@ -1,0 +1,1 @@
+"""Tests and confidence sets, as functions of a `Design` and residuals."""

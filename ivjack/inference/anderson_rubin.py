@@ -1,0 +1,105 @@
+"""The Anderson-Rubin test, classical and robust, and its inversion."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.exceptions import check_choice
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
+from ivjack.inference.efficient import singular_reason
+from ivjack.inference.outcomes import TestResult
+from ivjack.inference.sandwich import Errors
+from ivjack.projection import Columns
+from ivjack.projection.small import inverse_form
+
+
+class AndersonRubin(CoefficientTest):
+    r"""Test that the instruments do not explain :math:`v = y - D\beta_0`.
+
+    Under homoskedasticity the statistic is :math:`(v'P_\perp v / K) / (v'Mv / (n - K - L))`.
+    Otherwise it is :math:`g'\Omega^{-1}g / K`, with :math:`g = Z'M_W v`. ``residuals`` chooses
+    what :math:`\Omega` is made from: ``"restricted"`` is :math:`M_W v`, which keeps the test's
+    size with dozens of instruments or few clusters; ``"unrestricted"`` is :math:`Mv`, which gives
+    the robust F test of the reduced form.
+    """
+
+    name = "Anderson-Rubin test"
+
+    def __init__(
+        self, design: Design, errors: Errors, use_t: bool, residuals: str = "restricted"
+    ) -> None:
+        super().__init__(design, errors, use_t)
+        check_choice("residuals", residuals, ("restricted", "unrestricted"))
+        self.is_restricted = residuals == "restricted"
+        counts = errors.cluster_counts
+        self.df_denom = (min(counts) - 1 if counts else design.df_first_stage) if use_t else None
+
+    @cached_property
+    def _moments(self) -> FloatArray:
+        return self.design.excluded.basis.cross(self.design.net @ self.axes)
+
+    @cached_property
+    def _variances(self) -> FloatArray:
+        """The covariance of the moments of axes a and b, as ``[a, :, b, :]``."""
+        design, basis = self.design, self.design.excluded.basis
+        resid = (design.net if self.is_restricted else design.unexplained) @ self.axes
+        scores = Columns.of(*(basis.scale_rows(column) for column in resid.T))
+        meat = self.errors.robust.meat(
+            scores, None if self.is_restricted else design.df_first_stage
+        )
+        return meat.reshape(len(self.axes), basis.width, len(self.axes), basis.width)
+
+    def _statistic(self, combination: FloatArray) -> float:
+        design = self.design
+        if self.errors.is_homoskedastic:
+            weights = self.axes @ combination
+            variance = weights @ design.unexplained_gram @ weights / design.df_first_stage
+            return weights @ design.explained_gram @ weights / variance / design.k_instruments
+        variance = np.einsum("a,aibj,b->ij", combination, self._variances, combination)
+        return inverse_form(self._moments @ combination, variance) / design.k_instruments
+
+    def obstacle(self) -> str | None:
+        if self.errors.is_homoskedastic:
+            return None
+        enough = self.errors.supports(self.design.k_instruments)
+        if enough and not np.isnan(self._statistic(np.eye(len(self.axes))[0])):
+            return None
+        return singular_reason(self.design, self.errors)
+
+    def _test(self, combination: FloatArray, null: str) -> TestResult:
+        errors = "homoskedastic, independent errors"
+        if not self.errors.is_homoskedastic:
+            errors = f"many rows per instrument; allows {self.errors.robust.allows_for}"
+        assumes = f"valid instruments, however weak, and {errors}"
+        count = self.design.k_instruments
+        return TestResult.f(
+            self.name, null, self._statistic(combination), count, self.df_denom, assumes
+        )
+
+    def _accepted_steps(self, alpha: float) -> Intervals:
+        design, count = self.design, self.design.k_instruments
+        if self.df_denom is None:
+            critical = stats.chi2.isf(alpha, count)
+        else:
+            critical = count * stats.f.isf(alpha, count, self.df_denom)
+        if self.errors.is_homoskedastic:
+            form = (
+                design.explained_gram - critical / design.df_first_stage * design.unexplained_gram
+            )
+            roots = quadratic_in_step(self.axes.T @ form @ self.axes).roots()
+        else:
+            roots = self._robust_roots(critical)
+        return self._between(roots, lambda each: not count * self._statistic(each) > critical)
+
+    def _robust_roots(self, critical: float) -> FloatArray:
+        """Solve ``det(critical * Omega(t) - g(t) g(t)') = 0``, a quadratic eigenvalue problem."""
+        moments = self._moments
+        form = critical * self._variances - np.einsum("ia,jb->aibj", moments, moments)
+        constant, linear, square = form[0, :, 0], -form[0, :, 1] - form[1, :, 0], form[1, :, 1]
+        size = len(constant)
+        lower = -np.linalg.solve(constant, np.hstack([square, linear]))
+        reciprocals = np.linalg.eigvals(np.vstack([np.eye(size, 2 * size, k=size), lower]))
+        return 1 / reciprocals[reciprocals != 0]

@@ -1,0 +1,90 @@
+"""The common form of the tests of the endogenous coefficients, and of their inversion."""
+
+from collections.abc import Callable, Iterable
+from typing import ClassVar
+
+import numpy as np
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.exceptions import ManyControlsWarning, warn
+from ivjack.inference.outcomes import TestResult, accepted_intervals
+from ivjack.inference.sandwich import Errors
+
+Intervals = list[tuple[float, float]]
+
+
+def null_in_words(names: Iterable[str], values: FloatArray) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values, strict=True))
+
+
+def real_roots(roots: FloatArray) -> FloatArray:
+    """Keep what may be real up to rounding; a spurious boundary does no harm."""
+    return roots.real[np.abs(roots.imag) <= 1e-6 * np.abs(roots)]
+
+
+def quadratic_in_step(form: FloatArray) -> np.polynomial.Polynomial:
+    """Return ``(1, -t) form (1, -t)'`` as a polynomial in t."""
+    return np.polynomial.Polynomial([form[0, 0], -form[0, 1] - form[1, 0], form[1, 1]])
+
+
+class CoefficientTest:
+    """A test that is set up once, and then evaluated at any value or inverted.
+
+    Tests see the residual at the null as ``net @ axes @ (1, -steps)``. The steps count from a
+    sensible estimate in units of the data, which keeps the roots of polynomials accurate.
+    """
+
+    name: ClassVar[str]
+    needs_leave_out: ClassVar[bool] = False
+    """Whether rows of leverage 1 must be dropped first."""
+
+    def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
+        self.design, self.errors, self.use_t = design, errors, use_t
+        strong = design.k_endogenous == 1 and design.first_stage_f[0] > 10
+        gram = design.explained_gram if strong else design.net_gram
+        self.origin = np.linalg.solve(gram[1:, 1:], gram[1:, 0])
+        size = np.linalg.norm(design.residuals(self.origin)) or 1.0
+        self.unit = size / np.sqrt(design.net_gram.diagonal()[1:])
+        self.axes = np.diag(np.append(1.0, self.unit)) / size
+        self.axes[1:, 0] = -self.origin / size
+
+    def obstacle(self) -> str | None:
+        """Return why the test does not apply, if it does not."""
+        return None
+
+    def _test(self, combination: FloatArray, null: str) -> TestResult:
+        raise NotImplementedError
+
+    def _accepted_steps(self, alpha: float) -> Intervals:
+        raise NotImplementedError
+
+    def test(self, values: FloatArray) -> TestResult:
+        null = null_in_words(self.design.names.endogenous, values)
+        if reason := self.obstacle():
+            return TestResult(self.name, null, reason=reason)
+        return self._test(np.append(1.0, (self.origin - values) / self.unit), null)
+
+    def intervals(self, alpha: float) -> Intervals:
+        if reason := self.obstacle():
+            raise ValueError(f"The {self.name} does not apply: {reason}.")
+        origin, unit = float(self.origin[0]), float(self.unit[0])
+        return [
+            (origin + unit * low, origin + unit * high) for low, high in self._accepted_steps(alpha)
+        ]
+
+    def _between(self, roots: FloatArray, accepts: Callable[[FloatArray], bool]) -> Intervals:
+        """Return the steps whose combination ``(1, -step)`` is accepted."""
+        return accepted_intervals(real_roots(roots), lambda step: accepts(np.array([1.0, -step])))
+
+
+def warn_of_many_controls(design: Design) -> None:
+    """Warn where partialling out the controls moves a jackknife statistic noticeably."""
+    overlap = design.excluded.leverage @ design.controls.projection.leverage
+    if (shift := overlap / np.sqrt(2 * design.k_instruments)) > 0.25:
+        warn(
+            f"With {design.k_controls:,} controls partialled out, this jackknife statistic is "
+            f"shifted by about {shift:.2f} standard deviations, so its p-value is off. The Wald "
+            "test of ujive allows for many controls.",
+            ManyControlsWarning,
+        )

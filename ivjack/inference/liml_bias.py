@@ -1,0 +1,28 @@
+"""A test for the heteroskedasticity that biases LIML and Fuller under many instruments."""
+
+import numpy as np
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.inference.outcomes import TestResult
+from ivjack.projection import scale_rows
+from ivjack.projection.small import inverse_form
+
+
+def liml_bias_test(design: Design, resid: FloatArray) -> TestResult:
+    r"""Test whether leverage is correlated with the endogeneity of each row.
+
+    With :math:`q_i = (h_i - \bar h)\hat X_i e_i` at Fuller's residuals, the statistic is
+    :math:`(\sum q)'(\sum qq')^{-1}(\sum q)`. :math:`\hat X = X - ee'X/e'e` is taken over the
+    endogenous regressors net of the controls, so that their origin does not matter.
+    """
+    name, null = "LIML bias test", "Heteroskedasticity does not bias LIML or Fuller"
+    leverage = design.instruments.leverage
+    if np.ptp(leverage) < 1e-9 * leverage.max():
+        reason = "every row has the same leverage, so heteroskedasticity cannot bias LIML"
+        return TestResult(name, null, reason=reason)
+    net = design.net[:, 1:]
+    purged = net - np.outer(resid, resid @ net / (resid @ resid))
+    terms = scale_rows(purged, (leverage - leverage.mean()) * resid)
+    statistic = inverse_form(terms.sum(axis=0), terms.T @ terms)
+    return TestResult.chi2(name, null, statistic, design.k_endogenous, "independent rows")

@@ -1,0 +1,138 @@
+"""What tests and their inversions return."""
+
+import math
+import textwrap
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from scipy import special
+
+
+@dataclass(frozen=True, repr=False)
+class TestResult:
+    """The outcome of a statistical test.
+
+    Attributes
+    ----------
+    name : str
+    null : str
+        The null hypothesis, in words.
+    statistic, pvalue : float
+        NaN if the test does not apply.
+    df : float, pair of floats or None
+        Degrees of freedom of the reference distribution.
+    distribution : str
+    assumes : str
+        What the p-value takes for granted.
+    critical_value : float or None
+        The customary threshold, for tests of instrument strength.
+    reason : str or None
+        Why the test does not apply; None if it does.
+    """
+
+    __test__ = False  # not a test for pytest to collect
+
+    name: str
+    null: str
+    statistic: float = math.nan
+    pvalue: float = math.nan
+    df: float | tuple[float, float] | None = None
+    distribution: str = ""
+    assumes: str = ""
+    critical_value: float | None = None
+    reason: str | None = None
+
+    @classmethod
+    def chi2(cls, name: str, null: str, statistic: float, df: int, assumes: str) -> "TestResult":
+        pvalue = float(special.chdtrc(df, max(statistic, 0.0)))
+        return cls(name, null, float(statistic), pvalue, df, f"chi2({df})", assumes)
+
+    @classmethod
+    def f(
+        cls, name: str, null: str, statistic: float, df: int, df_denom: int | None, assumes: str
+    ) -> "TestResult":
+        """Refer to F, or without ``df_denom`` to its limit, chi2 divided by its degrees."""
+        if df_denom is None:
+            pvalue = float(special.chdtrc(df, df * max(statistic, 0.0)))
+            return cls(name, null, float(statistic), pvalue, df, f"chi2({df}) / {df}", assumes)
+        pvalue = float(special.fdtrc(df, df_denom, max(statistic, 0.0)))
+        label = f"F({df}, {df_denom})"
+        return cls(name, null, float(statistic), pvalue, (df, df_denom), label, assumes)
+
+    def __repr__(self) -> str:
+        rows = {"Null": self.null}
+        if self.reason is not None:
+            rows["Not applicable"] = self.reason
+        else:
+            rows["Statistic"] = f"{self.statistic:.4f}"
+            rows["P-value"] = f"{self.pvalue:.4f}  from {self.distribution}"
+            if self.critical_value is not None:
+                rows["Threshold"] = f"{self.critical_value:.2f}"
+            rows["Assumes"] = self.assumes
+        width = max(map(len, rows)) + 4
+        lines = (
+            textwrap.fill(
+                text, 88, initial_indent=f"  {key}:".ljust(width), subsequent_indent=" " * width
+            )
+            for key, text in rows.items()
+        )
+        return "\n".join([self.name, *lines])
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """The values that a test does not reject. Use ``value in conf_set`` to ask about one.
+
+    Attributes
+    ----------
+    intervals : list of (low, high)
+        Disjoint and ascending. The list may be empty, and end points may be infinite.
+    alpha : float
+    method : str
+    name : str
+        The coefficient.
+    """
+
+    intervals: list[tuple[float, float]]
+    alpha: float
+    method: str
+    name: str
+
+    @property
+    def is_bounded(self) -> bool:
+        return all(math.isfinite(end) for interval in self.intervals for end in interval)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.intervals
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def __str__(self) -> str:
+        pieces = [
+            f"{'(' if math.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if math.isinf(high) else ']'}"
+            for low, high in self.intervals
+        ]
+        return " U ".join(pieces) or "empty"
+
+    def __repr__(self) -> str:
+        return f"{100 * (1 - self.alpha):g}% confidence set for {self.name} ({self.method}): {self}"
+
+
+def accepted_intervals(
+    boundaries: Iterable[float], accepts: Callable[[float], bool]
+) -> list[tuple[float, float]]:
+    """Return where ``accepts`` holds, given every point at which it may change."""
+    points = sorted({float(point) for point in boundaries if math.isfinite(point)})
+    intervals: list[tuple[float, float]] = []
+    for low, high in pairwise([-math.inf, *points, math.inf]):
+        if math.isinf(low):
+            inside = high - 1 - abs(high) if points else 0.0
+        else:
+            inside = low + 1 + abs(low) if math.isinf(high) else (low + high) / 2
+        if accepts(inside):
+            continues = intervals and intervals[-1][1] == low
+            intervals.append((intervals.pop()[0] if continues else low, high))
+    return intervals

@@ -1,0 +1,103 @@
+"""Tests of the overidentifying restrictions. Each takes the residuals that it is defined at."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.inference.efficient import EfficientStep, singular_reason
+from ivjack.inference.outcomes import TestResult
+from ivjack.inference.sandwich import Errors
+from ivjack.projection import Columns, NotPositiveDefinite
+
+NULL = "Every instrument is uncorrelated with the error"
+_CLASSICAL = "homoskedastic, independent errors and few, strong instruments"
+_MANY = "homoskedastic, independent errors; the instruments may be many"
+
+
+def degrees(design: Design) -> int:
+    return design.k_instruments - design.k_endogenous
+
+
+def _explained_share(design: Design, resid: FloatArray) -> float:
+    return float(resid @ (design.instruments @ resid) / (resid @ resid))
+
+
+def jackknife(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
+    """Chao, Hausman, Newey, Swanson and Woutersen (2014), at HFUL's residuals."""
+    instruments = design.instruments
+    variance = instruments.off_diagonal_squared_form(Columns.of(resid**2))[0, 0] / instruments.rank
+    statistic = resid @ instruments.off_diagonal(resid) / np.sqrt(variance) + instruments.rank
+    assumes = "independent rows and few controls; allows heteroskedasticity and many instruments"
+    return TestResult.chi2(
+        "Jackknife overidentification test", NULL, statistic, degrees(design), assumes
+    )
+
+
+def sargan(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
+    """``n e'Pe / e'e``."""
+    statistic = design.nobs * _explained_share(design, resid)
+    return TestResult.chi2("Sargan test", NULL, statistic, degrees(design), _CLASSICAL)
+
+
+def basmann(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
+    """``(n - K - L) e'Pe / e'Me``."""
+    share = _explained_share(design, resid)
+    statistic = design.df_first_stage * share / (1 - share)
+    return TestResult.chi2("Basmann test", NULL, statistic, degrees(design), _CLASSICAL)
+
+
+def hansen(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
+    """The objective of two-step GMM, started from 2SLS's residuals."""
+    try:
+        j_stat = EfficientStep.after(design, errors.robust, resid).j_stat
+    except NotPositiveDefinite:
+        return TestResult("Hansen's J test", NULL, reason=singular_reason(design, errors))
+    return hansen_from(design, j_stat, errors)
+
+
+def hansen_from(design: Design, j_stat: float, errors: Errors) -> TestResult:
+    assumes = f"few, strong instruments; allows {errors.robust.allows_for}"
+    return TestResult.chi2("Hansen's J test", NULL, j_stat, degrees(design), assumes)
+
+
+def anatolyev_gospodinov(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
+    """Sargan's test at LIML's residuals, with its p-value corrected for many instruments."""
+    df, statistic = degrees(design), design.df_resid * _explained_share(design, resid)
+    score = special.ndtri(special.chdtrc(df, statistic))
+    pvalue = float(special.ndtr(score / np.sqrt(design.df_first_stage / design.nobs)))
+    name, label = "Anatolyev-Gospodinov test", f"chi2({df}), corrected"
+    return TestResult(name, NULL, statistic, pvalue, df, label, _MANY)
+
+
+def hahn_hausman(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
+    """The difference of the forward and reverse Nagar estimates, scaled at LIML's residuals."""
+    name = "Hahn-Hausman forward and reverse test"
+    if design.k_endogenous > 1:
+        return TestResult(name, NULL, reason="it is defined for one endogenous regressor")
+    count, df = design.k_instruments, design.df_first_stage
+    explained, unexplained = design.explained_gram, design.unexplained_gram
+    nagar = explained - (count - 2) / (df + 2) * unexplained
+    difference = nagar[0, 1] / nagar[1, 1] - nagar[0, 0] / nagar[0, 1]
+
+    ratio = (count - 1) / df
+    slope = design.net[:, 1] @ (design.net[:, 0] - resid) / design.net_gram[1, 1]
+    strength = explained[1, 1] - ratio * unexplained[1, 1]
+    variance = 2 * ratio * (resid @ resid / (slope * strength)) ** 2
+    statistic = float(np.sqrt(design.nobs / variance) * difference)
+    pvalue = float(2 * special.ndtr(-abs(statistic)))
+    assumes = f"a coefficient away from 0, and {_MANY}"
+    return TestResult(name, NULL, statistic, pvalue, None, "N(0, 1)", assumes)
+
+
+METHODS: dict[str, tuple[Callable[[Design, FloatArray, Errors], TestResult], str]] = {
+    "jackknife": (jackknife, "hful"),
+    "sargan": (sargan, "tsls"),
+    "basmann": (basmann, "tsls"),
+    "hansen": (hansen, "tsls"),
+    "anatolyev_gospodinov": (anatolyev_gospodinov, "liml"),
+    "hahn_hausman": (hahn_hausman, "liml"),
+}
+"""Each test, with the estimator whose residuals it takes."""

@@ -1,0 +1,112 @@
+"""What is assumed of the errors, and the variance of a sum of scores under that assumption."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ivjack._typing import FloatArray, IntArray
+from ivjack.design.table import RowSelection
+from ivjack.exceptions import check_count, unknown_name
+from ivjack.projection import Columns, codes
+from ivjack.projection.kernels import one_hot
+
+_KEYS = {
+    "nonrobust": ("use_correction",),
+    "cluster": ("groups", "use_correction"),
+    "HAC": ("maxlags", "use_correction"),
+}
+_WORDS = {
+    "nonrobust": "homoskedastic errors",
+    "bekker": "homoskedastic normal errors and many instruments (Bekker)",
+    "cse": "homoskedastic errors and many instruments (Hansen, Hausman and Newey)",
+    "many": "heteroskedasticity and many instruments",
+    "hte": "heteroskedasticity, many instruments and heterogeneous effects",
+    "leave_out": "heteroskedasticity and many controls (leave-out)",
+    "cjn": "heteroskedasticity and many controls (Cattaneo, Jansson and Newey)",
+}
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A ``cov_type`` with its checked ``cov_kwds``."""
+
+    cov_type: str = "HC0"
+    clusters: tuple[IntArray, ...] = ()
+    maxlags: int = 0
+    use_correction: bool = False
+
+    @classmethod
+    def read(cls, cov_type: str, cov_kwds: Mapping[str, Any], rows: RowSelection) -> "Errors":
+        for key in cov_kwds:
+            if key not in _KEYS.get(cov_type, ()):
+                owners = [f'cov_type="{name}"' for name, keys in _KEYS.items() if key in keys]
+                if owners:
+                    raise ValueError(
+                        f"cov_kwds[{key!r}] needs {' or '.join(owners)}, not {cov_type!r}."
+                    )
+                raise ValueError(unknown_name("cov_kwds key", key, _KEYS.get(cov_type, ())))
+        by_default = cov_type in ("HC1", "nonrobust", "cluster")
+        errors = cls(cov_type, use_correction=bool(cov_kwds.get("use_correction", by_default)))
+        if cov_type == "cluster":
+            if cov_kwds.get("groups") is None:
+                raise ValueError('cov_type="cluster" needs cov_kwds={"groups": "column name"}.')
+            return replace(errors, clusters=tuple(rows.clusters(cov_kwds["groups"])))
+        if cov_type == "HAC":
+            if "maxlags" not in cov_kwds:
+                raise ValueError('cov_type="HAC" needs cov_kwds={"maxlags": number of lags}.')
+            return replace(errors, maxlags=check_count("maxlags", cov_kwds["maxlags"], least=0))
+        return errors
+
+    @property
+    def is_homoskedastic(self) -> bool:
+        return self.cov_type in ("nonrobust", "bekker", "cse")
+
+    @property
+    def is_dependent(self) -> bool:
+        return bool(self.clusters or self.maxlags)
+
+    @property
+    def cluster_counts(self) -> list[int]:
+        return [codes.count_levels(labels) for labels in self.clusters]
+
+    @property
+    def allows_for(self) -> str:
+        """The assumption in words."""
+        if self.clusters:
+            counts = " and ".join(f"{count:,}" for count in self.cluster_counts)
+            return f"any dependence within {counts} clusters"
+        if self.cov_type == "HAC":
+            return f"heteroskedasticity and autocorrelation (Bartlett kernel, {self.maxlags} lags)"
+        return _WORDS.get(self.cov_type, "heteroskedasticity")
+
+    @property
+    def robust(self) -> "Errors":
+        """These errors for a plain sandwich: HC0 stands in for every other ``cov_type``."""
+        return self if self.cov_type in ("HC1", "cluster", "HAC") else Errors()
+
+    def meat(self, scores: Columns, df_resid: int | None = None) -> FloatArray:
+        """Estimate the variance of the scores' sum; without ``df_resid``, uncorrected."""
+        nobs = scores.nobs
+        corrected = self.use_correction and df_resid is not None
+
+        def within(labels: IntArray) -> FloatArray:
+            count = codes.count_levels(labels)
+            gram = scores.premultiply(one_hot(labels, count).T.tocsr()).gram()
+            return gram * (count / (count - 1) * (nobs - 1) / nobs if corrected else 1)
+
+        if self.clusters:
+            meat = within(self.clusters[0])
+            if len(self.clusters) == 2:
+                meat += within(self.clusters[1]) - within(codes.cross(self.clusters))
+        else:
+            meat = scores.gram()
+            for lag in range(1, min(self.maxlags, nobs - 1) + 1):
+                lagged = scores.take(slice(lag, None)).cross(scores.take(slice(None, -lag)))
+                meat += (1 - lag / (self.maxlags + 1)) * (lagged + lagged.T)
+        return meat * nobs / df_resid if corrected and df_resid else meat
+
+    def supports(self, restrictions: int) -> bool:
+        """Whether there are enough clusters to test so many restrictions."""
+        return restrictions < min(self.cluster_counts, default=np.inf)

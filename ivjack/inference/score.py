@@ -1,0 +1,123 @@
+"""Kleibergen's score test and Moreira's conditional likelihood ratio test, with inversions.
+
+With one endogenous regressor both are functions of ``s = (n - K - L) v'Pv / v'Mv`` and of the
+least and largest values that s takes. So their sets end where a quadratic has its roots.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import integrate, optimize, special, stats
+
+from ivjack._typing import FloatArray
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
+from ivjack.inference.outcomes import TestResult
+from ivjack.projection import NotPositiveDefinite
+from ivjack.projection.small import inverse_form, relative_eigen
+
+_ASSUMES = "few valid instruments, however weak, and homoskedastic, independent errors"
+
+
+class _Homoskedastic(CoefficientTest):
+    @cached_property
+    def _explained(self) -> FloatArray:
+        return self.axes.T @ self.design.explained_gram @ self.axes
+
+    @cached_property
+    def _noise(self) -> FloatArray:
+        return self.axes.T @ self.design.unexplained_gram @ self.axes / self.design.df_first_stage
+
+    @cached_property
+    def _range(self) -> FloatArray:
+        return np.maximum(relative_eigen(self._explained, self._noise)[0], 0)
+
+    def _ratio(self, combination: FloatArray) -> float:
+        return (
+            combination @ self._explained @ combination / (combination @ self._noise @ combination)
+        )
+
+    def _where_ratio_is(self, ratio: float) -> FloatArray:
+        return quadratic_in_step(self._explained - ratio * self._noise).roots()
+
+    def obstacle(self) -> str | None:
+        if self.design.k_endogenous == 1:
+            try:
+                if self._range[-1] > 1e14 * self.design.nobs:
+                    raise NotPositiveDefinite
+            except NotPositiveDefinite:
+                return 'the first-stage and reduced-form errors are collinear; use "ar"'
+        return None
+
+
+class Score(_Homoskedastic):
+    r"""Kleibergen's (2002) test: the part of the AR statistic along the first stage.
+
+    :math:`v'P_{\tilde D}v / \hat\sigma^2`, where :math:`\tilde D = P_\perp(D - v\,v'MD/v'Mv)`.
+    """
+
+    name = "Kleibergen's LM test"
+
+    def _statistic(self, combination: FloatArray) -> float:
+        if self.design.k_instruments == self.design.k_endogenous:
+            return self._ratio(combination)
+        # The combinations whose errors are uncorrelated with those of v.
+        purged = np.linalg.qr((self._noise @ combination)[:, None], mode="complete")[0][:, 1:]
+        along = inverse_form(
+            combination @ self._explained @ purged, purged.T @ self._explained @ purged
+        )
+        return along / (combination @ self._noise @ combination)
+
+    def _test(self, combination: FloatArray, null: str) -> TestResult:
+        count = self.design.k_endogenous
+        return TestResult.chi2(self.name, null, self._statistic(combination), count, _ASSUMES)
+
+    def _accepted_steps(self, alpha: float) -> Intervals:
+        critical = stats.chi2.isf(alpha, 1)
+        ratios = np.array([critical])
+        if self.design.k_instruments > 1:
+            # The statistic is s - least * largest / (least + largest - s).
+            total, product = self._range.sum(), self._range.prod()
+            ratios = np.roots([1, -total - critical, product + critical * total])
+        roots = [root for s in ratios[np.isreal(ratios)].real for root in self._where_ratio_is(s)]
+        return self._between(np.array(roots), lambda each: self._statistic(each) <= critical)
+
+
+class ConditionalLikelihoodRatio(_Homoskedastic):
+    """Moreira's (2003) test: s less its minimum, given the instruments' strength at the null."""
+
+    name = "Conditional likelihood ratio test"
+
+    def obstacle(self) -> str | None:
+        if self.design.k_endogenous > 1:
+            return 'it is defined for one endogenous regressor; use "ar" or "lm"'
+        return super().obstacle()
+
+    def _pvalue(self, statistic: float) -> float:
+        """Return ``P(A / statistic + B / largest > 1)``, for A chi2(1) and B chi2(K - 1)."""
+        df, largest, root = self.design.k_instruments - 1, self._range[1], np.sqrt(statistic)
+        tail = float(special.chdtrc(1, statistic))
+        if not df or not statistic:
+            return tail
+
+        def density(angle: float) -> float:
+            normal = np.sqrt(2 / np.pi) * np.exp(-statistic * np.cos(angle) ** 2 / 2)
+            return special.chdtrc(df, largest * np.sin(angle) ** 2) * normal * root * np.sin(angle)
+
+        # With strong instruments the integrand is a spike near 0.
+        reach = np.arcsin(min(1.0, np.sqrt(special.chdtri(df, 1e-18) / largest)))
+        return tail + integrate.quad(density, 0, reach, epsabs=1e-13, epsrel=1e-11, limit=200)[0]
+
+    def _test(self, combination: FloatArray, null: str) -> TestResult:
+        statistic = float(max(self._ratio(combination) - self._range[0], 0))
+        label, count = "its conditional distribution", self.design.k_instruments
+        return TestResult(
+            self.name, null, statistic, self._pvalue(statistic), count, label, _ASSUMES
+        )
+
+    def _accepted_steps(self, alpha: float) -> Intervals:
+        # The conditional critical value lies below that of chi2(K).
+        most = min(np.ptp(self._range), stats.chi2.isf(alpha, self.design.k_instruments) + 1)
+        if self._pvalue(most) >= alpha:
+            return [(-np.inf, np.inf)]
+        ratio = self._range[0] + optimize.brentq(lambda z: self._pvalue(z) - alpha, 0, most)
+        return self._between(self._where_ratio_is(ratio), lambda each: self._ratio(each) <= ratio)

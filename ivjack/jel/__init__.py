@@ -1,0 +1,1 @@
+"""Jackknife empirical likelihood: the solver, and the models other than IV that use it."""

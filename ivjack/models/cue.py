@@ -1,0 +1,229 @@
+"""The continuously updated estimator and its jackknife.
+
+With ``Omega = Z' diag(e^2) Z``, everything here is a form in the kernel ``K = Z Omega^-1 Z'``,
+which the engine provides as a reweighted projection. So instruments stay sparse.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.design.design import UNIT_LEVERAGE
+from ivjack.exceptions import ConvergenceWarning, check_choice, counted, warn
+from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Estimate, IVModel
+from ivjack.models.newton import Minimum, minimise
+from ivjack.projection import Columns, NotPositiveDefinite, Projection
+from ivjack.projection.small import relative_eigen
+
+SCAN_POINTS = 12
+
+
+class Objective:
+    """``g' Omega^-1 g`` at given residuals."""
+
+    def __init__(self, instruments: Projection, resid: FloatArray) -> None:
+        self.resid = resid
+        self.kernel = instruments.reweighted(resid**2)
+        self.fitted = self.kernel @ resid
+        self.value = float(resid @ self.fitted)
+
+    def purged(self, columns: Columns) -> Columns:
+        """Return V such that ``Z'V`` is the moments' derivative, net of its part that g explains."""
+        return columns.scale_rows(1 - self.resid * self.fitted)
+
+    def half_gradient(self, columns: Columns) -> FloatArray:
+        """Differentiate as multiples of the columns are added to the residuals."""
+        return columns.cross(self.fitted * (1 - self.resid * self.fitted))
+
+    def half_hessian(self, columns: Columns) -> FloatArray:
+        moved = columns.scale_rows(1 - 2 * self.resid * self.fitted)
+        return self.kernel.form(moved) - columns.gram(self.fitted**2)
+
+
+class _OnSphere:
+    """The objective at the residuals ``columns @ position``, for orthonormal columns.
+
+    It ignores the residuals' scale. Searching over directions, not slopes, lets the search pass
+    through infinite slopes, where it would otherwise get lost.
+    """
+
+    def __init__(self, instruments: Projection, columns: Columns, position: FloatArray) -> None:
+        self.columns, self.position = columns, position / np.linalg.norm(position)
+        try:
+            self.objective = Objective(instruments, columns @ self.position)
+            self.value = self.objective.value
+        except NotPositiveDefinite:
+            self.value = np.inf
+
+    def derivatives(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        tangent = np.linalg.qr(self.position[:, None], mode="complete")[0][:, 1:]
+        gradient = 2 * self.objective.half_gradient(self.columns) @ tangent
+        return (
+            tangent,
+            gradient,
+            2 * tangent.T @ self.objective.half_hessian(self.columns) @ tangent,
+        )
+
+
+class ContinuouslyUpdated(IVModel):
+    """What CUE and its jackknife share."""
+
+    takes_absorb = False
+
+    def _objective(self, resid: FloatArray) -> Objective:
+        try:
+            return Objective(self.design.instruments, resid)
+        except NotPositiveDefinite:
+            raise ValueError(self._singular) from None
+
+    @property
+    def _singular(self) -> str:
+        return (
+            f"{self.title} has no weight matrix: an instrument's or control's rows all have a "
+            "residual of 0. Drop those rows, or use hful."
+        )
+
+    def _regressors(self) -> Columns:
+        return Columns.of(self.design.controls.basis, self.design.net[:, 1:])
+
+    def _cov_many(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        assert estimate.kernel is not None
+        return estimate.sandwich(estimate.kernel.form(estimate.instruments))
+
+
+class CUE(ContinuouslyUpdated):
+    r"""The continuously updated GMM estimator: it minimises :math:`g'\Omega(\delta)^{-1}g`.
+
+    The objective can have several minima. The search runs Newton's method, with analytic
+    derivatives, from LIML, from 2SLS and from each dip in a scan of all slopes. The results
+    say whether it ``converged``. It does not take ``absorb``.
+
+    {arguments}
+
+    References
+    ----------
+    Hansen, L., Heaton, J. and Yaron, A. (1996). Finite-sample properties of some alternative GMM
+    estimators. *Journal of Business & Economic Statistics* 14.
+
+    Newey, W. and Windmeijer, F. (2009). Generalized method of moments with many weak moment
+    conditions. *Econometrica* 77.
+    """
+
+    key, title = "cue", "CUE"
+    cov_types = ("many", "HC0")
+
+    def _estimate(self) -> Estimate:
+        design = self.design
+        self._check_residual_variance()
+        if alone := int((design.controls.projection.leverage > UNIT_LEVERAGE).sum()):
+            raise ValueError(
+                f"The controls fit {counted(alone, 'row')} exactly, as a category with one row "
+                "does, so CUE has no weight matrix. Drop those rows, or use jcue."
+            )
+        # These axes make [y, D] orthonormal; the first is LIML's residual.
+        axes = relative_eigen(design.explained_gram, design.net_gram)[1]
+        controls = design.controls
+        whitening = block_diag(np.linalg.cholesky(controls.inverse_gram), axes)
+        columns = Columns.of(controls.basis, design.net).combine(whitening)
+        best = self._search(columns, axes)
+        if not best.converged:
+            warn("The search for CUE did not converge; its objective is flat.", ConvergenceWarning)
+
+        combination = (whitening @ best.position)[controls.basis.width :]
+        resid = columns @ best.position / combination[0]
+        objective, regressors = self._objective(resid), self._regressors()
+        return Estimate(
+            -combination[1:] / combination[0],
+            resid,
+            objective.purged(regressors),
+            np.linalg.inv(objective.half_hessian(regressors)),
+            kernel=objective.kernel,
+            found={"j_stat": objective.value, "converged": best.converged},
+        )
+
+    def _search(self, columns: Columns, axes: FloatArray) -> Minimum:
+        design = self.design
+        evaluate = partial(_OnSphere, design.instruments, columns)
+        padding = np.zeros(design.controls.basis.width)
+        starts = [evaluate(np.append(padding, np.eye(len(axes))[0]))]
+        if design.k_instruments > design.k_endogenous:
+            tsls = self.estimators["tsls"].from_design(design).estimate.slopes
+            starts.append(evaluate(np.append(padding, np.linalg.solve(axes, np.append(1, -tsls)))))
+            for circle in _circles(len(axes)):
+                scan = [starts[0], *(evaluate(np.append(padding, each)) for each in circle)]
+                values = np.array([point.value for point in scan])
+                dips = (values < np.roll(values, 1)) & (values <= np.roll(values, -1))
+                starts += [scan[place] for place in np.flatnonzero(dips) if place]
+        minima = [minimise(evaluate, start) for start in starts if np.isfinite(start.value)]
+        if not minima:
+            raise ValueError(self._singular)
+        return min(minima, key=lambda minimum: minimum.value - 1e-9 * minimum.converged)
+
+    def _cov_HC0(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        assert estimate.kernel is not None
+        return np.linalg.inv(estimate.kernel.form(self._regressors()))
+
+
+def _circles(size: int) -> Iterator[FloatArray]:
+    """Yield half circles from the first axis towards each other axis, and between them."""
+    angles = np.arange(1, SCAN_POINTS) * np.pi / SCAN_POINTS
+    first, *others = np.eye(size)
+    between = [(a + sign * b) / np.sqrt(2) for a, b in combinations(others, 2) for sign in (1, -1)]
+    for direction in others + between:
+        yield np.outer(np.cos(angles), first) + np.outer(np.sin(angles), direction)
+
+
+class JCUE(ContinuouslyUpdated):
+    """The jackknife CUE: efficient under heteroskedasticity and many weak instruments.
+
+    It solves CUE's first-order condition without own-observation terms, with the weights taken
+    at a first estimate, so it needs no search. It does not take ``absorb``.
+
+    {arguments}
+    start : {"hlim", "hful", "liml", "fuller", "tsls"}
+        The first estimate.
+
+    References
+    ----------
+    Hausman, J., Newey, W., Woutersen, T., Chao, J. and Swanson, N. (2008). Instrumental variable
+    estimation with heteroskedasticity and many instruments. Working paper, section 4.
+    """
+
+    key, title = "jcue", "Jackknife CUE"
+    cov_types = ("many",)
+    drops_unit_leverage = True
+
+    def _configure(self, start: str = "hlim") -> None:
+        check_choice("start", start, ("hlim", "hful", "liml", "fuller", "tsls"))
+        self.start = start
+
+    def _bind(self, design: Design) -> None:
+        kept = design.leave_out_sample()
+        # Reweighting needs a factorisation of the remaining rows themselves.
+        super()._bind(kept if kept is design else Design(kept.variables))
+
+    def _estimate(self) -> Estimate:
+        design = self.design
+        self._check_residual_variance()
+        first = self._objective(self.residuals_of(self.start, design))
+        kernel, regressors = first.kernel, self._regressors()
+        columns = Columns.of(regressors, design.net[:, 0])
+        purged = first.purged(regressors)
+        own_terms = columns.gram(kernel.leverage) - kernel.squared_form(
+            columns.scale_rows(first.resid)
+        )
+        moments = kernel.form(purged, columns) - own_terms[:-1]
+
+        variance = first.resid.var()
+        bread = self._invert(moments[:, :-1], np.sqrt(regressors.gram().diagonal() / variance))
+        coefficients = bread @ moments[:, -1]
+        resid = columns @ np.append(-coefficients, 1.0)
+        found = {"j_stat": self._objective(resid).value}
+        slopes = coefficients[design.controls.basis.width :]
+        return Estimate(slopes, resid, purged, bread, kernel=kernel, found=found)

@@ -1,0 +1,72 @@
+"""Two-step and iterated efficient GMM."""
+
+import math
+
+import numpy as np
+
+from ivjack.exceptions import ConvergenceWarning, check_count, warn
+from ivjack.inference.efficient import EfficientStep, singular_reason
+from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Estimate, IVModel
+from ivjack.models.kclass import TSLS, many_instrument_bias
+from ivjack.projection import Columns, NotPositiveDefinite
+
+MOST_STEPS = 1000
+
+
+class GMM(IVModel):
+    """Efficient GMM, started from 2SLS.
+
+    The weight matrix follows ``cov_type``, so the estimate does too. Like 2SLS, it is biased
+    when the instruments are many. It does not take ``absorb``.
+
+    {arguments}
+    steps : int or "iterated"
+        The number of steps, at least 2, or ``"iterated"`` to repeat until nothing changes.
+
+    References
+    ----------
+    Hansen, L. (1982). Large sample properties of generalized method of moments estimators.
+    *Econometrica* 50.
+    """
+
+    key, title = "gmm", "GMM"
+    cov_types = ("HC0", "cluster", "HAC")
+    takes_absorb = False
+
+    def _configure(self, steps: int | str = 2) -> None:
+        if steps in ("iterated", "iterate", math.inf, None):
+            self.steps: int | str = "iterated"
+        else:
+            self.steps = check_count('steps, unless it is "iterated",', steps, least=2)
+
+    def _estimate(self) -> Estimate:
+        return self._estimate_under(Errors())
+
+    def _estimate_under(self, errors: Errors) -> Estimate:
+        design = self.design
+        self._check_residual_variance()
+        resid = TSLS.from_design(design).estimate.resid
+        iterated = isinstance(self.steps, str)
+        for _ in range(1, MOST_STEPS if iterated else int(self.steps)):
+            try:
+                step = EfficientStep.after(design, errors, resid)
+            except NotPositiveDefinite:
+                reason = singular_reason(design, errors)
+                raise ValueError(f"GMM has no weight matrix: {reason}. Use tsls.") from None
+            settled = np.linalg.norm(step.resid - resid) <= 1e-11 * np.linalg.norm(resid)
+            resid = step.resid
+            if settled:
+                break
+        if iterated and not settled:
+            warn(f"Iterated GMM did not settle in {MOST_STEPS} steps.", ConvergenceWarning)
+
+        regressors = Columns.of(design.controls.basis, design.net[:, 1:])
+        moments = step.instruments.cross(regressors)
+        found = {"j_stat": step.j_stat, "converged": bool(settled or not iterated)}
+        return Estimate(step.slopes, resid, step.instruments, np.linalg.inv(moments), found=found)
+
+    def cautions(self, errors: Errors) -> list[str]:
+        if many_instrument_bias(self.design) > 1:
+            return ["With this many instruments, GMM is biased towards OLS; use hful or jcue."]
+        return []

@@ -1,0 +1,87 @@
+"""The jackknife instrumental-variable estimators of Angrist, Imbens and Krueger."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivjack._typing import FloatArray
+from ivjack.exceptions import check_choice
+from ivjack.models.base import Estimate
+from ivjack.models.off_diagonal import OffDiagonalModel, OffDiagonalMoments
+from ivjack.projection import Columns, scale_rows
+
+
+class JIVE(OffDiagonalModel):
+    """Jackknife IV: each row's instrument is its first-stage fit from the other rows.
+
+    It has no finite moments, and many controls bias it; `UJIVE` corrects that.
+
+    {arguments}
+    variant : {1, 2}
+        JIVE1 divides each leave-out sum by ``1 - leverage``, and JIVE2 does not.
+    reverse : bool
+        Regress the one endogenous regressor on the outcome, and map the coefficients back.
+
+    References
+    ----------
+    Angrist, J., Imbens, G. and Krueger, A. (1999). Jackknife instrumental variables estimation.
+    *Journal of Applied Econometrics* 14.
+
+    Chao, J., Swanson, N., Hausman, J., Newey, W. and Woutersen, T. (2012). Asymptotic
+    distribution of JIVE in a heteroskedastic IV regression with many instruments. *Econometric
+    Theory* 28.
+    """
+
+    key, title = "jive", "JIVE"
+    cov_types = ("many", "HC0", "cluster")
+    controls_per_strength = 0.1
+
+    def _configure(self, variant: int = 1, reverse: bool = False) -> None:
+        check_choice("variant", variant, (1, 2))
+        self.variant, self.reverse = variant, bool(reverse)
+
+    def _estimate(self) -> Estimate:
+        count = self.design.k_endogenous
+        if self.reverse and count > 1:
+            raise ValueError(f"reverse=True needs one endogenous regressor, not {count}.")
+        # The reverse regression solves the same equations with instruments made from y, and
+        # their sandwich is what the delta method gives.
+        sources = np.arange(1) if self.reverse else np.arange(1, count + 1)
+        return self._first_variant(sources) if self.variant == 1 else self._second_variant(sources)
+
+    def _first_variant(self, sources: FloatArray) -> Estimate:
+        design = self.design
+        inflation = 1 / (1 - design.instruments.leverage)
+        source = design.net[:, sources]
+        leave_out = source - scale_rows(design.unexplained[:, sources], inflation)
+        on_controls = design.controls.projection @ leave_out
+        moments = leave_out.T @ design.net
+        inverse = self._invert(moments[:, 1:] * self._units) * self._units
+        estimate = self._with_least_squares_controls(
+            inverse @ moments[:, 0], leave_out - on_controls, inverse
+        )
+        regressors = Columns.of(design.controls.basis, source - on_controls)
+        return replace(estimate, regressors=regressors.scale_rows(inflation))
+
+    def _second_variant(self, sources: FloatArray) -> Estimate:
+        moments = OffDiagonalMoments(self.design, alpha=0.0)
+        width = moments.controls.width
+        matrix, right, norms = moments.system(np.concatenate([np.arange(width), width + sources]))
+        units = np.append(np.ones(width), np.full(len(sources), self._units))
+        bread = self._invert(scale_rows(matrix, units), norms) * units
+        coefficients = bread @ right
+        return Estimate(
+            coefficients[width:],
+            moments.residuals(coefficients),
+            moments.times_b(np.eye(moments.net.shape[1])[:, sources]),
+            bread,
+            Columns.of(moments.controls, moments.net[:, sources]),
+        )
+
+    @property
+    def _units(self) -> float:
+        """The factor that puts an equation made from y into the units of x."""
+        if not self.reverse:
+            return 1.0
+        self._check_residual_variance()
+        return float(np.sqrt(self.design.net_gram[1, 1] / self.design.net_gram[0, 0]))

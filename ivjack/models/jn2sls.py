@@ -1,0 +1,56 @@
+"""2SLS with the jackknife's bias correction."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from ivjack._typing import FloatArray
+from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Estimate, IVModel
+from ivjack.models.kclass import TSLS
+from ivjack.models.leave_one_out import LeaveOneOut
+
+
+class IVJackknife(IVModel):
+    r"""Jackknife 2SLS: :math:`n\hat\delta - (n - 1)\,\mathrm{mean}_i\,\hat\delta_{(i)}`.
+
+    :math:`\hat\delta_{(i)}` is 2SLS without row i; nothing is refitted. The estimator has a small
+    mean squared error but keeps part of the bias of 2SLS, so under weak instruments its 5% Wald
+    test rejects a true null 10% to 40% of the time. ``cov_type="HC0"`` is the sandwich of 2SLS
+    at this estimator's residuals.
+
+    {arguments}
+
+    References
+    ----------
+    Hahn, J., Hausman, J. and Kuersteiner, G. (2004). Estimation with weak instruments: accuracy
+    of higher-order bias and MSE approximations. *Econometrics Journal* 7.
+    """
+
+    key, title = "jn2sls", "Jackknife 2SLS"
+    cov_types = ("jackknife", "HC0")
+    drops_unit_leverage = True
+
+    @cached_property
+    def _deletions(self) -> LeaveOneOut:
+        return TSLS.from_design(self.design).leave_one_out()
+
+    def leave_one_out(self) -> LeaveOneOut:
+        return self._deletions
+
+    def _estimate(self) -> Estimate:
+        design, deletions = self.design, self._deletions
+        nobs = design.nobs
+        slopes = deletions.tsls.slopes - (nobs - 1) * deletions.slope_changes.mean(axis=0)
+        # The correction of every control's coefficient, absorbed or not, is one projection.
+        corrected = (nobs - 1) / nobs * (design.controls.projection @ deletions.surprises)
+        resid = design.residuals(slopes) - corrected
+        return replace(deletions.tsls, slopes=slopes, resid=resid, found={})
+
+    def _cov_jackknife(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        return self._deletions.cov()
+
+    def cautions(self, errors: Errors) -> list[str]:
+        return [
+            "Jackknife 2SLS keeps part of the bias of 2SLS: under weak instruments its 5% Wald "
+            'test rejects 10% to 40% of the time; use hful or conf_set("jackknife_ar").'
+        ]

@@ -1,0 +1,257 @@
+"""The k-class: estimators that solve ``X'(I - kappa M)(y - X delta) = 0``."""
+
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.exceptions import check_number
+from ivjack.inference.liml_bias import liml_bias_test
+from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Estimate, IVModel
+from ivjack.models.leave_one_out import LeaveOneOut
+from ivjack.projection import Columns
+from ivjack.projection.small import relative_eigen
+
+
+def many_instrument_bias(design: Design) -> float:
+    """Return the bias of 2SLS, in standard errors, if the errors were fully correlated."""
+    count = design.k_instruments
+    return (count - 2) / np.sqrt(count * design.first_stage_f.min())
+
+
+class KClassFamily(IVModel):
+    """The calculations of the k-class; a subclass chooses kappa."""
+
+    cov_types: ClassVar[tuple[str, ...]] = ("HC0", "HC1", "nonrobust", "cluster", "HAC")
+
+    def _excess(self) -> float:
+        """Return ``kappa - 1``, which keeps the digits that kappa would lose."""
+        raise NotImplementedError
+
+    def _estimate(self) -> Estimate:
+        design, excess = self.design, self._excess()
+        moments = design.explained_gram - excess * design.unexplained_gram
+        inverse = self._invert(moments[1:, 1:])
+        return self._with_least_squares_controls(
+            inverse @ moments[1:, 0], design.explained[:, 1:], inverse, kappa=1 + excess
+        )
+
+    def _cov_nonrobust(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        divisor = self.design.df_resid if errors.use_correction else self.design.nobs
+        return estimate.bread * (estimate.resid @ estimate.resid / divisor)
+
+    def cautions(self, errors: Errors) -> list[str]:
+        if many_instrument_bias(self.design) > 1 and errors.cov_type == "nonrobust":
+            return ["With this many instruments, these standard errors are too small; use hful."]
+        return []
+
+
+class KClass(KClassFamily):
+    r"""The k-class estimator with a given :math:`\kappa`.
+
+    :math:`\hat\delta = [X'(I - \kappa M)X]^{-1} X'(I - \kappa M)y`.
+
+    {arguments}
+    kappa : float
+        0 gives OLS and 1 gives 2SLS.
+
+    Notes
+    -----
+    Robust covariances use the scores :math:`(PX)_i e_i`, as Stata does. Below
+    :math:`\kappa = 1` those understate the variance, so there the scores are
+    :math:`((I - \kappa M)X)_i e_i`, and :math:`\kappa = 0` has the standard errors of OLS.
+
+    References
+    ----------
+    Theil, H. (1961). *Economic Forecasts and Policy*.
+    """
+
+    key, title = "kclass", "k-class"
+
+    def _configure(self, kappa: float | None = None) -> None:
+        if kappa is None:
+            raise TypeError("The k-class needs kappa=: 0 gives OLS and 1 gives 2SLS.")
+        self.kappa = check_number("kappa", kappa)
+
+    def _excess(self) -> float:
+        return self.kappa - 1
+
+    def _estimate(self) -> Estimate:
+        estimate, design = super()._estimate(), self.design
+        if self.kappa >= 1:
+            return estimate
+        mixed = design.net[:, 1:] - self.kappa * design.unexplained[:, 1:]
+        return replace(estimate, instruments=Columns.of(design.controls.basis, mixed))
+
+    def cautions(self, errors: Errors) -> list[str]:
+        if self.kappa < 1:
+            return ["A fixed kappa below 1 keeps part or all of the bias of OLS; use hful."]
+        return super().cautions(errors)
+
+
+class TSLS(KClassFamily):
+    """Two-stage least squares.
+
+    It is biased towards OLS when the instruments are many or weak.
+
+    {arguments}
+
+    References
+    ----------
+    Basmann, R. (1957). A generalized classical method of linear estimation of coefficients in a
+    structural equation. *Econometrica* 25.
+    """
+
+    key, title = "tsls", "2SLS"
+    cov_types = (*KClassFamily.cov_types, "jackknife")
+
+    def _excess(self) -> float:
+        return 0.0
+
+    def leave_one_out(self) -> LeaveOneOut:
+        return LeaveOneOut(self.design, self.estimate)
+
+    def _cov_jackknife(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        return self.leave_one_out().cov()
+
+    def cautions(self, errors: Errors) -> list[str]:
+        if many_instrument_bias(self.design) > 1:
+            return ["With this many instruments, 2SLS is biased towards OLS; use hful or ujive."]
+        return []
+
+
+class Nagar(KClassFamily):
+    r"""Nagar's bias-corrected 2SLS, with :math:`\kappa = n / (n - K + 2)`.
+
+    {arguments}
+    modified : bool
+        Use :math:`\kappa = 1 + K / (n - K - L)`, which also allows for many controls (MBTSLS).
+
+    References
+    ----------
+    Donald, S. and Newey, W. (2001). Choosing the number of instruments. *Econometrica* 69.
+
+    Kolesár, M., Chetty, R., Friedman, J., Glaeser, E. and Imbens, G. (2015). Identification and
+    inference with many invalid instruments. *Journal of Business & Economic Statistics* 33.
+    """
+
+    key, title = "nagar", "Nagar"
+
+    def _configure(self, modified: bool = False) -> None:
+        self.modified = bool(modified)
+
+    def _excess(self) -> float:
+        count = self.design.k_instruments
+        if self.modified:
+            return count / self.design.df_first_stage
+        return (count - 2) / (self.design.nobs - count + 2)
+
+
+class LIML(KClassFamily):
+    r"""Limited-information maximum likelihood.
+
+    :math:`\kappa` is the smallest root of :math:`\det(Y'M_W Y - \kappa Y'MY) = 0`, with
+    :math:`Y = [y, D]`. With many instruments it is consistent only under homoskedasticity, and
+    needs ``cov_type="bekker"`` or ``"cse"``.
+
+    {arguments}
+
+    References
+    ----------
+    Bekker, P. (1994). Alternative approximations to the distributions of instrumental variable
+    estimators. *Econometrica* 62.
+
+    Hansen, C., Hausman, J. and Newey, W. (2008). Estimation with many instrumental variables.
+    *Journal of Business & Economic Statistics* 26.
+    """
+
+    key, title = "liml", "LIML"
+    cov_types = (*KClassFamily.cov_types, "bekker", "cse")
+
+    def _excess(self) -> float:
+        design = self.design
+        self._check_residual_variance()
+        if design.k_instruments == design.k_endogenous:
+            return 0.0
+        share = relative_eigen(design.explained_gram, design.net_gram)[0][0]
+        if share > 1 - 1e-14:
+            raise ValueError(
+                f"The instruments reproduce the outcome {design.names.outcome} and the "
+                f"endogenous regressors exactly, so {self.title} is not defined."
+            )
+        return float(share / (1 - share))
+
+    def _cov_bekker(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        design, resid = self.design, estimate.resid
+        # The residuals and X-hat are combinations of the columns of design.net.
+        of_resid = np.append(1.0, -estimate.slopes)
+        total, explained = design.net_gram, design.explained_gram
+        squares = resid @ resid
+        of_hat = np.eye(len(total))[:, 1:] - np.outer(of_resid, of_resid @ total[:, 1:] / squares)
+        share = of_resid @ explained @ of_resid / squares
+        variance = squares / design.df_resid
+
+        inverse_gram = design.controls.inverse_gram
+        inverse = self._invert((explained - share * total)[1:, 1:])
+        spread = (1 - share) ** 2 * explained + share**2 * design.unexplained_gram
+        on_slopes = inverse @ of_hat.T @ spread @ of_hat @ inverse
+        cov = variance * block_diag(inverse_gram, on_slopes)
+        if errors.cov_type == "cse":
+            bread = block_diag(inverse_gram / (1 - share), inverse)
+            noise = design.unexplained @ of_hat
+            cov += bread @ self._nonnormal_terms(estimate, noise, variance) @ bread
+        return cov
+
+    _cov_cse = _cov_bekker
+
+    def _nonnormal_terms(
+        self, estimate: Estimate, noise: FloatArray, variance: float
+    ) -> FloatArray:
+        """Return what third and fourth moments add to the middle of Bekker's covariance."""
+        design, squares = self.design, estimate.resid**2
+        leverage, nobs = design.instruments.leverage, design.nobs
+        mean = design.instruments.rank / nobs
+        endogenous = slice(design.controls.basis.width, None)
+        third = np.zeros_like(estimate.bread)
+        third[:, endogenous] = np.outer(
+            estimate.instruments.cross(leverage - mean), squares @ noise / nobs
+        )
+        terms = third + third.T
+        fourth = Columns.of(noise).gram(squares - variance)
+        terms[endogenous, endogenous] += leverage.var() / np.mean((1 - leverage) ** 2) * fourth
+        return terms
+
+    def cautions(self, errors: Errors) -> list[str]:
+        if many_instrument_bias(self.design) > 1:
+            test = liml_bias_test(self.design, self.residuals_of("fuller", self.design))
+            if test.pvalue < 0.05:
+                return [f"Heteroskedasticity biases {self.title} here (test_liml_bias); use hful."]
+        return super().cautions(errors)
+
+
+class Fuller(LIML):
+    r"""Fuller's modification of LIML, which has finite moments.
+
+    :math:`\kappa = \kappa_{LIML} - c / (n - K - L)`.
+
+    {arguments}
+    c : float
+        1 makes it nearly unbiased; 4 gives a smaller mean squared error.
+
+    References
+    ----------
+    Fuller, W. (1977). Some properties of a modification of the limited information estimator.
+    *Econometrica* 45.
+    """
+
+    key, title = "fuller", "Fuller"
+
+    def _configure(self, c: float = 1) -> None:
+        self.c = check_number("c", c, least=0)
+
+    def _excess(self) -> float:
+        return super()._excess() - self.c / self.design.df_first_stage

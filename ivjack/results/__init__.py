@@ -1,0 +1,1 @@
+"""What ``fit`` returns: estimates with their tests, summaries and comparisons."""

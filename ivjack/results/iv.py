@@ -1,0 +1,312 @@
+"""The results of every instrumental-variable estimator."""
+
+import inspect
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import PredictionResults
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.exceptions import VarianceWarning, check_choice, check_keywords, warn
+from ivjack.inference import endogeneity, overid, strength
+from ivjack.inference.anderson_rubin import AndersonRubin
+from ivjack.inference.coefficient_test import CoefficientTest
+from ivjack.inference.empirical_likelihood import JackknifeLikelihood, ModifiedJackknifeLikelihood
+from ivjack.inference.jackknife_ar import JackknifeAndersonRubin
+from ivjack.inference.liml_bias import liml_bias_test
+from ivjack.inference.outcomes import TestResult
+from ivjack.inference.sandwich import Errors
+from ivjack.inference.score import ConditionalLikelihoodRatio, Score
+from ivjack.projection import kernels
+from ivjack.results.base import BaseResultsWrapper
+from ivjack.results.maketables import MakeTablesPlugin
+from ivjack.results.prediction import Predictor, padded
+from ivjack.results.report import iv_report
+from ivjack.results.stages import Stage
+from ivjack.results.summary import Report
+from ivjack.results.testable import TestableResults
+
+_COEFFICIENT_TESTS: dict[str, type[CoefficientTest]] = {
+    "ar": AndersonRubin,
+    "lm": Score,
+    "clr": ConditionalLikelihoodRatio,
+    "jackknife_ar": JackknifeAndersonRubin,
+    "jel": JackknifeLikelihood,
+    "mjel": ModifiedJackknifeLikelihood,
+}
+_FOLLOWS_CLUSTERS = ("ar", "hansen", "robust", "effective_f", "kleibergen_paap")
+
+
+class IVResults(TestableResults):
+    """An instrumental-variable estimate, with its diagnostics and tests.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Arrays, if the model was built from arrays without labels.
+    resid, fittedvalues : Series
+        Unweighted. Fitted values include the absorbed effects.
+    wresid : Series
+        Residuals times the roots of the weights.
+    leverage : Series
+        The diagonal of the projection on all instruments.
+    nobs, df_resid : int
+    dropped : dict
+        How many rows were left out, by reason.
+    k_instruments, k_controls : int
+        The ranks of the excluded instruments and of the controls, absorbed ones included.
+    first_stage_f : dict
+        The classical F statistic of each endogenous regressor.
+    kappa : float
+        For k-class estimators.
+    alpha : float
+        For HLIM and HFUL.
+    j_stat : float
+        Hansen's J, for GMM, CUE and the jackknife CUE.
+    converged : bool
+    rsquared : float
+        One less the residuals' share of the outcome's variance. It can be negative.
+    """
+
+    _holds_rows = ("wresid", "errors", "cov_kwds")
+    _transient = ("_prepared",)
+
+    def __init__(
+        self,
+        model: Any,
+        params: FloatArray,
+        cov: FloatArray,
+        *,
+        wresid: FloatArray,
+        found: Mapping[str, Any],
+        errors: Errors,
+        cov_kwds: dict[str, Any],
+        use_t: bool,
+    ) -> None:
+        design = model.design
+        super().__init__(
+            model,
+            params,
+            cov,
+            nobs=design.nobs,
+            df_resid=design.df_resid,
+            cov_type=errors.cov_type,
+            use_t=use_t,
+            found=found,
+            n_clusters=min(errors.cluster_counts, default=None),
+        )
+        self.wresid, self.errors, self.cov_kwds = wresid, errors, cov_kwds
+        self.k_instruments, self.k_controls = design.k_instruments, design.k_controls
+        self.absorbed = design.names.absorbed
+        self.dropped = design.variables.rows.dropped
+        self.first_stage_f = dict(
+            zip(design.names.endogenous, design.first_stage_f.tolist(), strict=True)
+        )
+        self.ssr = float(wresid @ wresid)
+
+    @property
+    def _design(self) -> Design:
+        return self.model.design
+
+    @property
+    def resid(self) -> FloatArray | None:
+        if self.wresid is None or self._design.row_scale is None:
+            return self.wresid
+        return self.wresid / self._design.row_scale
+
+    @property
+    def fittedvalues(self) -> FloatArray | None:
+        return None if self.wresid is None else self.model.endog - self.resid
+
+    @property
+    def leverage(self) -> FloatArray | None:
+        return None if self.wresid is None else self._design.instruments.leverage
+
+    @cached_property
+    def df_model(self) -> int:
+        return self.nobs - self.df_resid - (self._design.controls.constant is not None)
+
+    @cached_property
+    def rsquared(self) -> float:
+        outcome = self._design.controls.centred(self._design.joint[:, :1])
+        total = float((outcome**2).sum())
+        return 1 - self.ssr / total if total else np.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        return 1 - (1 - self.rsquared) * (self.df_resid + self.df_model) / self.df_resid
+
+    @cached_property
+    def report(self) -> Report:  # type: ignore[override]
+        return iv_report(self)
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        return Predictor.of(self._design, self.params, self.model.endog - self.resid)
+
+    def _settle(self) -> None:
+        for name in ("report", "_predictor", "rsquared", "df_model"):
+            getattr(self, name)
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Predict the outcome from the regressors and absorbed effects.
+
+        Parameters
+        ----------
+        exog : table or array_like, optional
+            New data; instruments are not needed. By default, the rows that were used.
+        transform : bool
+            Build the regressors with the model's formula. If False, ``exog`` holds them.
+        """
+        if exog is None:
+            return self.model.data.wrap_output(self._design.variables.outcome - self.resid, "rows")
+        new = self._predictor.rows(exog, transform)
+        mean = self._predictor.mean(new, self.params)
+        has_formula = transform and self.model.formula is not None
+        return pd.Series(mean, new.index) if has_formula or isinstance(exog, pd.DataFrame) else mean
+
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
+        """Predict as `predict` does, with intervals: see the result's ``summary_frame()``.
+
+        The interval for a new observation assumes homoskedastic errors of weight 1.
+        """
+        if self.absorbed:
+            raise ValueError(
+                "Intervals need the covariance of the absorbed effects, which is not estimated. "
+                f"Use predict, or put {', '.join(self.absorbed)} into the formula."
+            )
+        if exog is None:
+            new = self._predictor.sample_rows(self._design)
+        else:
+            new = self._predictor.rows(exog, transform)
+        variance = np.empty(new.regressors.nobs)
+        for block in kernels.row_blocks(len(variance), len(self.params), least=1024):
+            rows = new.regressors.take(block).toarray()
+            variance[block] = (rows @ self.cov_params() * rows).sum(axis=1)
+        return PredictionResults(
+            self._predictor.mean(new, self.params),
+            padded(variance, new),
+            self.ssr / self.df_resid,
+            df=self.df_resid_inference,
+            dist="t" if self.use_t else "norm",
+            row_labels=new.index,
+        )
+
+    def leave_one_out(self) -> Any:
+        """Return the 2SLS coefficients without each row in turn, computed without refitting.
+
+        Only for the results of `TSLS` and `IVJackknife`.
+        """
+        if not hasattr(self.model, "leave_one_out"):
+            raise ValueError(
+                f"{self.model.title} has no closed form for leave_one_out; tsls and jn2sls do. "
+                "ivjack.jackknife refits any statistic."
+            )
+        params, labels = self.model.leave_one_out().params(), self.model.data
+        return pd.DataFrame(params, labels.row_labels, labels.xnames) if labels.labelled else params
+
+    def first_stage(self) -> Stage:
+        """Regress each endogenous regressor on the instruments."""
+        return Stage(self._design, self.errors, is_first=True)
+
+    def reduced_form(self) -> Stage:
+        """Regress the outcome on the instruments."""
+        return Stage(self._design, self.errors, is_first=False)
+
+    def _design_for(self, method: str, leave_out: bool = False) -> Design:
+        """Return the design for a test, and warn if the test ignores the results' dependence."""
+        design = self._design
+        if self.errors.is_dependent and method not in _FOLLOWS_CLUSTERS:
+            warn(
+                f"The method {method!r} assumes independent rows, unlike these results' "
+                f"covariance. These follow it: {', '.join(_FOLLOWS_CLUSTERS)}.",
+                VarianceWarning,
+            )
+        return design.leave_out_sample() if leave_out else design
+
+    def test_weak(self, method: str = "jackknife") -> TestResult:
+        """Test whether the instruments are weak. A small p-value is good news.
+
+        Parameters
+        ----------
+        method : {"jackknife", "effective_f", "cragg_donald", "kleibergen_paap"}
+        """
+        check_choice("method", method, strength.METHODS)
+        return strength.METHODS[method](
+            self._design_for(method, method == "jackknife"), self.errors
+        )
+
+    def test_overid(self, method: str = "jackknife") -> TestResult:
+        """Test whether all instruments agree on the coefficients.
+
+        Parameters
+        ----------
+        method : str
+            ``"jackknife"``, ``"sargan"``, ``"basmann"``, ``"hansen"``,
+            ``"anatolyev_gospodinov"`` or ``"hahn_hausman"``. Each takes the residuals of the
+            estimator that it is defined for, whichever results it is called on. Only, as in
+            Stata, LIML and Fuller use their own for Sargan's and Basmann's tests, and the
+            efficient estimators report their own J.
+        """
+        check_choice("method", method, overid.METHODS)
+        design = self._design_for(method, method == "jackknife")
+        if not overid.degrees(design):
+            reason = "the model is exactly identified, so there is no restriction to test"
+            return TestResult("Overidentification test", overid.NULL, reason=reason)
+        if method == "hansen" and "j_stat" in vars(self):
+            return overid.hansen_from(design, self.j_stat, self.errors)
+        test, estimator = overid.METHODS[method]
+        if method in ("sargan", "basmann") and self.model.key in ("liml", "fuller"):
+            return test(design, self.wresid, self.errors)
+        return test(design, self.model.residuals_of(estimator, design), self.errors)
+
+    def test_endogeneity(self, method: str = "robust") -> TestResult:
+        """Test whether the endogenous regressors are in fact exogenous.
+
+        Parameters
+        ----------
+        method : {"robust", "wu_hausman"}
+        """
+        check_choice("method", method, endogeneity.METHODS)
+        return endogeneity.endogeneity_test(self._design_for(method), self.errors, method)
+
+    def test_liml_bias(self) -> TestResult:
+        """Test for the heteroskedasticity that biases LIML and Fuller, but not HLIM and HFUL."""
+        design = self._design_for("test_liml_bias")
+        return liml_bias_test(design, self.model.residuals_of("fuller", design))
+
+    @property
+    def targets(self) -> list[str]:
+        """The names of the endogenous regressors."""
+        return list(self.first_stage_f)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods that `test_coef` and `conf_set` take."""
+        return ("wald", *_COEFFICIENT_TESTS)
+
+    @cached_property
+    def _prepared(self) -> dict[str, CoefficientTest]:
+        return {}
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> CoefficientTest:
+        kind = _COEFFICIENT_TESTS[method]
+        design = self._design_for(method, kind.needs_leave_out)
+        key = f"{method} {options}"
+        if key not in self._prepared:
+            check_keywords(options, list(inspect.signature(kind).parameters)[3:])
+            self._prepared[key] = kind(design, self.errors, self.use_t, **options)
+        return self._prepared[key]
+
+
+class IVResultsWrapper(MakeTablesPlugin, BaseResultsWrapper):
+    """Attaches pandas labels to `IVResults`."""
+
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **BaseResultsWrapper._wrap_attrs,
+        **dict.fromkeys(["resid", "wresid", "fittedvalues", "leverage"], "rows"),
+    }

@@ -1,0 +1,98 @@
+"""What the summary of an IV estimate says: sample, cheap diagnostics, and when not to trust it."""
+
+from typing import Any
+
+import numpy as np
+
+from ivjack.design import Design, Regression
+from ivjack.design.table import RowSelection
+from ivjack.exceptions import listing
+from ivjack.inference import strength
+from ivjack.inference.sandwich import Errors
+from ivjack.results.summary import Report, number
+
+FEW_INSTRUMENTS = 5
+_FOUND = {"kappa": ("kappa", ".9g"), "alpha": ("alpha", ".6g"), "j_stat": ("Hansen's J", ".3f")}
+
+
+def sample_facts(rows: RowSelection, nobs: int) -> dict[str, str]:
+    return {"Rows used": f"{nobs:,}", "Rows dropped": f"{sum(rows.dropped.values()):,}"}
+
+
+def dropped_notes(rows: RowSelection) -> list[str]:
+    reasons = [f"{count:,} with {reason}" for reason, count in rows.dropped.items() if count]
+    return [f"Rows dropped: {', '.join(reasons)}."] if reasons else []
+
+
+def control_notes(design: Regression) -> list[str]:
+    names, notes = design.names, dropped_notes(design.variables.rows)
+    if names.absorbed:
+        notes.append(f"Absorbed: {listing(names.absorbed)}.")
+    if names.absorbed_unasked:
+        notes.append(
+            f"{listing(names.absorbed_unasked)} has over 1,000 levels, so it was absorbed."
+        )
+    if design.collinear:
+        notes.append(f"Dropped as collinear: {listing(design.collinear)}.")
+    if design.variables.weights is not None:
+        notes.append("Rows are weighted.")
+    return notes
+
+
+def iv_report(results: Any) -> Report:
+    """Describe an estimate, using nothing dearer than the leverages."""
+    design, errors = results.model.design, results.errors
+    names = design.names
+    facts = sample_facts(design.variables.rows, design.nobs)
+    facts |= {
+        label: format(vars(results)[key], spec)
+        for key, (label, spec) in _FOUND.items()
+        if key in vars(results)
+    }
+    facts["Instruments (rank)"] = f"{design.k_instruments:,}"
+    facts["Controls (rank)"] = f"{design.k_controls:,}"
+    notes = [
+        f"Endogenous: {listing(names.endogenous)}.",
+        f"Instruments: {listing(names.instruments, 6)}.",
+    ]
+
+    classical, effective = design.first_stage_f, strength.effective_f(design)[1:]
+    conditional = strength.conditional_f(design)
+    if design.k_endogenous == 1:
+        facts["First-stage F"] = number(classical[0], 3)
+        facts["Effective F"] = number(effective[0], 3)
+        facts["Partial R-squared"] = number(design.explained_gram[1, 1] / design.net_gram[1, 1])
+    else:
+        facts["First-stage F (least)"] = number(classical.min(), 3)
+        facts["Conditional F (least)"] = number(conditional.min(), 3)
+        each = (
+            f"{name} {number(f, 3)}" for name, f in zip(names.endogenous, classical, strict=True)
+        )
+        notes.append(f"First-stage F: {listing(each)}.")
+    facts["Largest leverage"] = number(design.instruments.leverage.max())
+
+    notes += control_notes(design)
+    notes.append(
+        f"Standard errors {'assume' if errors.is_homoskedastic else 'allow for'} {errors.allows_for}."
+    )
+    if errors.is_dependent:
+        notes.append("The F statistics above assume independent rows; first_stage() does not.")
+    weakest = effective[0] if design.k_endogenous == 1 else min(effective.min(), conditional.min())
+    cautions = [*_weakness(design, errors, weakest), *results.model.cautions(errors)]
+    if not results.converged:
+        cautions.append("The search did not converge, so the estimate may not be a minimum.")
+    return Report(facts, notes + [f"Note: {caution}" for caution in cautions])
+
+
+def _weakness(design: Design, errors: Errors, f_stat: float) -> list[str]:
+    count = strength.rank_degrees(design)
+    if count < FEW_INSTRUMENTS:
+        is_weak, method = f_stat < 10, "ar"
+    else:
+        # This is the jackknife pre-test, with a variance that needs no sum over pairs.
+        is_weak = np.sqrt(count / 2) * (f_stat - 1) < strength.JACKKNIFE_THRESHOLD
+        method = "ar" if errors.is_dependent else "jackknife_ar"
+    call = f'conf_set("{method}")' if design.k_endogenous == 1 else f'test_coef(values, "{method}")'
+    return [f"The instruments are weak, so do not trust the Wald interval; use {call}."] * bool(
+        is_weak
+    )

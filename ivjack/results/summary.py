@@ -1,0 +1,209 @@
+"""Summaries as text, HTML and LaTeX, in which names from the data stay plain text."""
+
+import html
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 78
+_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a line break, LaTeX would read an optional argument
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a summary says besides the coefficients. It survives ``remove_data``."""
+
+    facts: dict[str, str]
+    notes: list[str] = field(default_factory=list)
+
+
+def number(value: float, decimals: int = 4) -> str:
+    """Format with fixed decimals, unless that would hide the digits or waste space."""
+    if value == 0 or not np.isfinite(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e6:
+        return f"{value:.{decimals}f}"
+    return f"{value:.{max(decimals - 1, 1)}e}"
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
+class Table(SimpleTable):
+    """A statsmodels table of text cells, with one letter of ``align``, l or r, per column."""
+
+    def __init__(
+        self, rows: Sequence[Sequence[str]], align: str, has_header: bool, title: str = ""
+    ) -> None:
+        super().__init__([list(row) for row in rows], title=title or None)
+        self.rows, self.align, self.has_header = rows, align, has_header
+
+    @classmethod
+    def of_facts(cls, facts: Mapping[str, str], title: str) -> "Table":
+        """Lay out named values in two columns."""
+        pairs = [(f"{name}:", value) for name, value in facts.items()]
+        half = (len(pairs) + 1) // 2
+        rows = [(*a, *b) for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=("", ""))]
+        return cls(rows, "lrlr", has_header=False, title=title)
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+
+    @property
+    def least_width(self) -> int:
+        return sum(self.widths) + 2 * (len(self.align) - 1)
+
+    def lines(self, width: int) -> list[str]:
+        spare, right = width - self.least_width, self.align.count("r") or 1
+        shares = iter([spare // right + (k < spare % right) for k in range(right)])
+        sizes = [
+            size + (next(shares) if side == "r" else 0)
+            for size, side in zip(self.widths, self.align, strict=True)
+        ]
+        lines = [
+            "  ".join(
+                cell.rjust(size) if side == "r" else cell.ljust(size)
+                for cell, size, side in zip(row, sizes, self.align, strict=True)
+            ).rstrip()
+            for row in self.rows
+        ]
+        if self.has_header:
+            lines.insert(1, "-" * width)
+        return [*([self.title.center(width).rstrip()] if self.title else []), "=" * width, *lines]
+
+    def as_text(self, **ignored: Any) -> str:
+        return "\n".join([*self.lines(self.least_width), "=" * self.least_width])
+
+    def as_html(self, **ignored: Any) -> str:
+        lines = ['<table class="simpletable">']
+        lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        for place, row in enumerate(self.rows):
+            cells = []
+            for cell, side in zip(row, self.align, strict=True):
+                tag = "th" if side == "l" or (self.has_header and not place) else "td"
+                style = f"text-align: {'left' if side == 'l' else 'right'}; padding: 0.1em 0.6em"
+                cells.append(f'<{tag} style="{style}">{_escape_html(cell)}</{tag}>')
+            lines.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **ignored: Any) -> str:
+        rows = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.rows]
+        if self.has_header:
+            rows.insert(1, r"\midrule")
+        if self.title:
+            heading = (
+                rf"\multicolumn{{{len(self.align)}}}{{c}}{{\textbf{{{escape_latex(self.title)}}}}}"
+            )
+            rows[:0] = [heading + r" \\", r"\midrule"]
+        lines = [
+            rf"\begin{{tabular}}{{{self.align}}}",
+            r"\toprule",
+            *rows,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+
+
+class Summary(summary.Summary):
+    """A statsmodels summary: ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+
+    def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.tables = tables
+        self.extra_txt = "\n".join(notes) or None
+
+    @property
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def as_text(self) -> str:
+        width = max(WIDTH, *(table.least_width for table in self.tables))
+        lines = [line for table in self.tables for line in table.lines(width)]
+        notes = [
+            textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
+            for note in self._notes
+        ]
+        return "\n".join([*lines, "=" * width, *notes])
+
+    def as_html(self) -> str:
+        notes = "<br/>\n".join(map(_escape_html, self._notes))
+        tables = [table.as_html() for table in self.tables]
+        return "\n".join([*tables, f'<p style="max-width: 50em">{notes}</p>'] if notes else tables)
+
+    def as_latex(self) -> str:
+        tables = [table.as_latex_tabular() for table in self.tables]
+        return "\n\n".join([*tables, *(rf"\noindent {escape_latex(note)}" for note in self._notes)])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_latex_(self) -> None:
+        """Offer notebooks no LaTeX, because they cannot typeset tables."""
+
+
+class Summarised:
+    """Shows ``summary()`` when the object is printed or ends a notebook cell."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def frame_table(frame: Any, title: str = "", decimals: int = 4) -> Table:
+    """Turn a DataFrame into a table."""
+
+    def text(cell: Any) -> str:
+        if isinstance(cell, str):
+            return cell
+        return f"{cell:,}" if isinstance(cell, int | np.integer) else number(cell, decimals)
+
+    rows = [[str(label), *map(text, cells)] for label, *cells in frame.itertuples()]
+    header = ["", *map(str, frame.columns)]
+    return Table([header, *rows], "l" + "r" * frame.shape[1], has_header=True, title=title)
+
+
+def coefficient_table(results: Any, names: Sequence[str], alpha: float) -> Table:
+    """Tabulate anything with the usual statsmodels attributes."""
+    letter = "t" if results.use_t else "z"
+    rows = [
+        ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    ]
+    columns = (
+        results.params,
+        results.bse,
+        results.tvalues,
+        results.pvalues,
+        *results.conf_int(alpha).T,
+    )
+    for name, coef, se, ratio, pvalue, low, high in zip(names, *columns, strict=True):
+        ratio_text = f"{ratio:.3f}" if abs(ratio) < 1e6 else f"{ratio:.2e}"
+        rows.append(
+            [name, number(coef), number(se), ratio_text, f"{pvalue:.3f}", number(low), number(high)]
+        )
+    return Table(rows, "lrrrrrr", has_header=True)
+
+
+def _escape_html(text: str) -> str:
+    return html.escape(text, quote=False)

@@ -1,0 +1,117 @@
+"""``test_coef`` and ``conf_set``, the same for every model that has more than a Wald test."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ivjack._typing import FloatArray
+from ivjack.exceptions import check_choice, check_keywords, check_level, listing
+from ivjack.inference.coefficient_test import Intervals, null_in_words
+from ivjack.inference.outcomes import ConfidenceSet, TestResult
+from ivjack.results.base import BaseResults
+
+
+class InvertibleTest(Protocol):
+    def test(self, values: FloatArray) -> TestResult: ...
+
+    def intervals(self, alpha: float) -> Intervals: ...
+
+
+class TestableResults(BaseResults):
+    """Results with several tests of the coefficients of interest."""
+
+    __test__ = False  # not a test for pytest to collect
+
+    @property
+    def targets(self) -> list[str]:
+        """The names of the coefficients that `test_coef` is about."""
+        return self.model.exog_names
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods that `test_coef` and `conf_set` take."""
+        return ("wald", *self.model.test_methods)
+
+    def _prepare(self, method: str, options: dict[str, Any]) -> InvertibleTest:
+        check_keywords(options, ())
+        return self.model.prepare_test(method)
+
+    def _values(self, value: Any) -> FloatArray:
+        names = self.targets
+        if isinstance(value, Mapping | pd.Series):
+            for name in value.keys():  # noqa: SIM118  (a Series iterates over its values)
+                check_choice("coefficient", name, names)
+            value = [value[name] for name in names if name in value]
+        elif isinstance(value, str):
+            raise TypeError(f"The first argument is the value to test; write method={value!r}.")
+        values = np.asarray(value, dtype=float)
+        if values.shape not in ((), (len(names),)) or not np.isfinite(values).all():
+            raise ValueError(f"value must give a finite number for each of {listing(names)}.")
+        return np.broadcast_to(values, len(names))
+
+    def test_coef(self, value: Any = 0.0, method: str = "wald", **options: Any) -> TestResult:
+        """Test the coefficients of interest, jointly if there are several.
+
+        Parameters
+        ----------
+        value : float, sequence or dict
+            Their values under the null.
+        method : str
+            One of ``methods``. IV results have ``"wald"``, ``"ar"``, ``"lm"``, ``"clr"``,
+            ``"jackknife_ar"``, ``"jel"`` and ``"mjel"``. The result says what it assumes.
+        **options
+            ``residuals="unrestricted"`` for ``"ar"``; ``reference="normal"`` for
+            ``"jackknife_ar"``.
+
+        Returns
+        -------
+        TestResult
+        """
+        values = self._values(value)
+        check_choice("method", method, self.methods)
+        if method != "wald":
+            return self._prepare(method, options).test(values)
+        check_keywords(options, ())
+        rows = np.eye(len(self.params))[[self.model.exog_names.index(n) for n in self.targets]]
+        statistic = float(self.wald_test((rows, values), use_f=False).statistic)
+        null, count = null_in_words(self.targets, values), len(values)
+        assumes = f"a nearly normal, unbiased estimate with a valid {self.cov_type!r} covariance"
+        if self.use_t:
+            return TestResult.f(
+                "Wald test", null, statistic / count, count, self.df_resid_inference, assumes
+            )
+        return TestResult.chi2("Wald test", null, statistic, count, assumes)
+
+    def conf_set(self, method: str = "wald", alpha: float = 0.05, **options: Any) -> ConfidenceSet:
+        """Return the values of the one coefficient of interest that a test does not reject.
+
+        Parameters
+        ----------
+        method : str
+            As for `test_coef`.
+        alpha : float
+            The test's level.
+        **options
+            As for `test_coef`.
+
+        Returns
+        -------
+        ConfidenceSet
+            It may be empty, unbounded or in several pieces.
+        """
+        check_choice("method", method, self.methods)
+        check_level(alpha)
+        if len(self.targets) > 1:
+            raise ValueError(
+                f"A confidence set needs one coefficient of interest, not {len(self.targets)} "
+                f"({listing(self.targets)}). Use test_coef for a joint test, or conf_int."
+            )
+        if method != "wald":
+            intervals = self._prepare(method, options).intervals(alpha)
+        else:
+            check_keywords(options, ())
+            low, high = self.conf_int(alpha)[self.model.exog_names.index(self.targets[0])]
+            intervals = [(float(low), float(high))]
+        return ConfidenceSet(intervals, alpha, method, self.targets[0])
