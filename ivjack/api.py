@@ -84,7 +84,7 @@ def compare(formula: str, data: Any, estimators: Any = None, **options: Any) -> 
     """
     check_keywords(options, [*DATA_OPTIONS, *FIT_OPTIONS])
     for_fit = {name: options.pop(name) for name in FIT_OPTIONS if name in options}
-    choices, notes = read_choices(estimators), []
+    choices, notes = read_choices(estimators, IVModel.estimators), []
     if estimators is None and (cov_type := for_fit.get("cov_type")):
         check_choice(
             "cov_type", cov_type, {t for each in choices.values() for t in each.kind.cov_types}

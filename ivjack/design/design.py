@@ -18,7 +18,7 @@ from ivjack.exceptions import (
     listing,
     warn,
 )
-from ivjack.projection import Columns, Complement, Projection, scale_rows
+from ivjack.projection import Columns, Complement, Projection, Span, scale_rows
 from ivjack.projection.dense import ROUNDING
 
 UNIT_LEVERAGE = 1 - 1e-8
@@ -155,6 +155,18 @@ class Regression:
             )
         return self
 
+    def rows_below_unit_leverage(self, projection: Projection) -> IntArray | None:
+        """Return the rows that have a leave-out fit, with a warning; None if all have one."""
+        rows = np.flatnonzero(projection.leverage < UNIT_LEVERAGE)
+        if len(rows) == self.nobs:
+            return None
+        warn(
+            f"Dropped {counted(self.nobs - len(rows), 'row')} of leverage 1, such as a category's "
+            f"only row, for lack of a leave-out fit. {counted(len(rows), 'row')} remain.",
+            LeverageWarning,
+        )
+        return rows
+
     @property
     def collinear(self) -> list[str]:
         """The names of the controls that were dropped."""
@@ -169,11 +181,25 @@ class Regression:
 class Design(Regression):
     """A `Regression` whose regressors of interest have instruments."""
 
+    factored_afresh = True
+    """False if `instruments` is cut from the projection of a larger sample."""
+
+    @cached_property
+    def span(self) -> Span:
+        """What generates the space of all instruments, controls included."""
+        return self.variables.controls.span + self.variables.excluded
+
     @cached_property
     def instruments(self) -> Projection:
         """P: the projection on all instruments, controls included."""
-        span = self.variables.controls.span + self.variables.excluded
-        return Projection.on(span, self.row_scale)
+        return Projection.on(self.span, self.row_scale)
+
+    @cached_property
+    def reweightable(self) -> Projection:
+        """P, in a form that can be reweighted."""
+        return (
+            self.instruments if self.factored_afresh else Projection.on(self.span, self.row_scale)
+        )
 
     @cached_property
     def excluded(self) -> Complement:
@@ -239,19 +265,19 @@ class Design(Regression):
 
     @cached_property
     def _without_unit_leverage(self) -> "Design | None":
-        keep = self.instruments.leverage < UNIT_LEVERAGE
-        dropped = self.nobs - int(keep.sum())
-        if not dropped:
+        rows = self.rows_below_unit_leverage(self.instruments)
+        if rows is None:
             return None
-        rows = np.flatnonzero(keep)
         design = Design(self.variables.take(rows, "leverage 1"))
-        design.instruments = self.instruments.take(rows, self.instruments.rank - dropped)
-        warn(
-            f"Dropped {counted(dropped, 'row')} of leverage 1, such as a judge's only case: "
-            f"such a row has no leave-out fit. {counted(len(rows), 'row')} remain.",
-            LeverageWarning,
-        )
+        rank = self.instruments.rank - (self.nobs - len(rows))
+        design.instruments = self.instruments.take(rows, rank)
+        design.factored_afresh = False
         return design.check()
+
+    def leave_out_fit(self) -> FloatArray:
+        """Return each row's first-stage fit from the other rows, net of the controls."""
+        surprises = scale_rows(self.unexplained[:, 1:], 1 / (1 - self.excluded.leverage))
+        return self.net[:, 1:] - self.controls.projection.residuals(surprises)
 
     def leave_out_sample(self) -> "Design":
         """Return the design without its rows of leverage 1."""
@@ -261,5 +287,5 @@ class Design(Regression):
         """Return the design for another unweighted y and D, with the same factorisation."""
         design = Design(replace(self.variables, outcome=outcome, endogenous=endogenous))
         design.controls, design.instruments = self.controls, self.instruments
-        design.excluded = self.excluded
+        design.excluded, design.factored_afresh = self.excluded, self.factored_afresh
         return design

@@ -1,5 +1,6 @@
 """Read `Variables` from the arguments of statsmodels' ``IV2SLS``."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import sparse
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.design.instruments import ArrayInstruments, span_of_sparse
 from ivjack.design.sample import RowMask
-from ivjack.design.table import Table
+from ivjack.design.table import RowSelection, Table
 from ivjack.design.values import check_finite, read_categorical, read_matrix
 from ivjack.design.variables import ControlColumns, Names, Variables
 from ivjack.projection import Span, check_dense_size
@@ -205,3 +206,29 @@ def _copy_columns(matrix: Matrix, chosen: IntArray) -> FloatArray:
         return np.empty((matrix.shape[0], 0))
     runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)
     return np.hstack([matrix[:, run[0] : run[-1] + 1] for run in runs])
+
+
+def plain_variables(
+    outcome: FloatArray, regressor: FloatArray, controls: FloatArray, instruments: FloatArray
+) -> Variables:
+    """Wrap simulated arrays, which need no checks; a constant must be the first control."""
+    nobs, width = controls.shape
+    labels = [*(f"w{k + 1}" for k in range(width)), "x"]
+    excluded = [f"z{k + 1}" for k in range(instruments.shape[1])]
+    return Variables(
+        outcome=outcome,
+        endogenous=regressor[:, None],
+        controls=ControlColumns(None, (), controls, ()),
+        excluded=Span(nobs, dense=(instruments,)),
+        instruments=ArrayInstruments([(excluded, instruments)]),
+        weights=None,
+        rows=_all_rows(nobs),
+        names=Names(
+            "y", labels, labels, np.arange(width), np.array([width]), excluded, [], [], False
+        ),
+    )
+
+
+@lru_cache(maxsize=8)
+def _all_rows(nobs: int) -> RowSelection:
+    return RowSelection(Table(pd.DataFrame(index=range(nobs))), slice(None), {})

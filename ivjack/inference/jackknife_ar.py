@@ -40,9 +40,7 @@ class JackknifeRatio:
         first, second = self.pairs
         products = net[:, first] * noise[:, second]
         products += (first != second) * net[:, second] * noise[:, first]
-        variables = design.variables
-        span = variables.controls.span + variables.excluded
-        labels = span.distinct_rows(variables.weights, MOST_EXACT_ROWS)
+        labels = design.span.distinct_rows(design.variables.weights, MOST_EXACT_ROWS)
         if labels is not None:
             self.variance = 2 * excluded.pair_form(labels, products)
         else:

@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,11 +15,13 @@ from ivjack._typing import FloatArray
 from ivjack.design import Design, variables_from_arrays, variables_from_formula
 from ivjack.design.from_formula import DATA_OPTIONS
 from ivjack.exceptions import check_choice, check_keywords, listing
+from ivjack.inference.methods import COEFFICIENT_TESTS
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import Columns, Projection
 from ivjack.results.iv import IVResults, IVResultsWrapper
 from ivjack.results.labels import Labels
 
+REMOVED = "This needs the data, which remove_data() has removed. Fit again."
 FIT_OPTIONS = ("cov_type", "cov_kwds", "use_t")
 
 
@@ -44,6 +46,7 @@ class BaseModel(Model):
         """Check and keep the estimator's own options, which a subclass names here."""
 
     @classmethod
+    @cache
     def own_options(cls) -> list[inspect.Parameter]:
         return list(inspect.signature(cls._configure).parameters.values())[1:]
 
@@ -57,6 +60,11 @@ class BaseModel(Model):
             if isinstance(value, str | int | float) and value != option.default
         ]
         return f"{self.title} ({', '.join(shown)})" if shown else self.title
+
+    @classmethod
+    def check_options(cls, options: Mapping[str, Any]) -> None:
+        """Refuse bad values of the estimator's own options, before any data are read."""
+        cls.__new__(cls)._configure(**options)
 
     def _take_options(self, options: dict[str, Any], others: tuple[str, ...]) -> dict[str, Any]:
         """Configure the model, and return the options that are among ``others``."""
@@ -157,6 +165,7 @@ class IVModel(BaseModel):
     """
 
     drops_unit_leverage: ClassVar[bool] = False
+    test_methods: ClassVar[Mapping[str, Any]] = COEFFICIENT_TESTS
     takes_absorb: ClassVar[bool] = True
     estimators: ClassVar[dict[str, type["IVModel"]]] = {}
     """Every estimator, by `key`."""
@@ -240,7 +249,7 @@ class IVModel(BaseModel):
     def design(self) -> Design:
         """The data and their projections."""
         if self._design is None:
-            raise ValueError("This needs the data, which remove_data() has removed. Fit again.")
+            raise ValueError(REMOVED)
         return self._design
 
     @property

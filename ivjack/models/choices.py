@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ivjack.design import Design
+from ivjack.design import Regression
 from ivjack.exceptions import check_choice, check_keywords
-from ivjack.models.base import FIT_OPTIONS, IVModel
+from ivjack.models.base import FIT_OPTIONS
 
 DEFAULT = ("ols", "tsls", "liml", "fuller", "jn2sls", "jive", "ujive", "hful")
 _ALIASES: dict[str, tuple[str, dict[str, Any]]] = {
@@ -17,26 +17,30 @@ _ALIASES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
+_LABELS = {"tsls": "2SLS", "kclass": "k-class", "fuller": "Fuller", "nagar": "Nagar"}
+
+
 @dataclass(frozen=True)
 class Choice:
-    """An estimator with its options."""
+    """An estimator with its options, and the test to judge it by."""
 
-    kind: type[IVModel]
+    kind: Any
     options: dict[str, Any]
     fit_options: dict[str, Any]
+    method: str
 
-    def model(self, design: Design) -> IVModel:
+    def model(self, design: Regression) -> Any:
         return self.kind.from_design(design, **self.options)
 
 
-def read_choices(estimators: Any) -> dict[str, Choice]:
+def read_choices(estimators: Any, kinds: Mapping[str, Any]) -> dict[str, Choice]:
     """Read names, classes, functions, or pairs of those and options; a dict gives labels too."""
     estimators = DEFAULT if estimators is None else estimators
     if isinstance(estimators, Mapping):
-        choices = {str(label): _read(each)[1] for label, each in estimators.items()}
+        choices = {str(label): _read(each, kinds)[1] for label, each in estimators.items()}
     else:
         many = isinstance(estimators, list | tuple) and not _is_pair(estimators)
-        choices = dict(map(_read, estimators if many else [estimators]))
+        choices = dict(_read(each, kinds) for each in (estimators if many else [estimators]))
     if not choices:
         raise ValueError('estimators is empty; give names such as ["tsls", "hful"].')
     return choices
@@ -46,20 +50,21 @@ def _is_pair(entry: Any) -> bool:
     return isinstance(entry, list | tuple) and len(entry) == 2 and isinstance(entry[1], Mapping)
 
 
-def _read(entry: Any) -> tuple[str, Choice]:
+def _read(entry: Any, kinds: Mapping[str, Any]) -> tuple[str, Choice]:
     estimator, given = entry if _is_pair(entry) else (entry, {})
-    if isinstance(estimator, type) and issubclass(estimator, IVModel):
-        name, kind, implied = estimator.key, estimator, {}
-    else:
-        name = str(getattr(estimator, "__name__", estimator)).lower()
-        check_choice("estimator", name, [*IVModel.estimators, *_ALIASES])
-        key, implied = _ALIASES.get(name, (name, {}))
-        kind = IVModel.estimators[key]
-    check_keywords(given, [*(option.name for option in kind.own_options()), *FIT_OPTIONS])
-    options = {**implied, **{k: v for k, v in given.items() if k not in FIT_OPTIONS}}
-    label = {"tsls": "2SLS", "kclass": "k-class", "fuller": "Fuller", "nagar": "Nagar"}.get(
-        name, name.upper()
-    )
+    name = str(getattr(estimator, "key", None) or getattr(estimator, "__name__", estimator)).lower()
+    check_choice("estimator", name, [*kinds, *_ALIASES])
+    key, implied = _ALIASES.get(name, (name, {}))
+    kind = estimator if isinstance(estimator, type) else kinds[key]
+
+    own = [option.name for option in kind.own_options()]
+    check_keywords(given, [*own, *FIT_OPTIONS, "method"])
+    options = {**implied, **{each: given[each] for each in own if each in given}}
+    kind.check_options(options)
+    kind.check_cov_type(given.get("cov_type"))
+    for_fit = {each: given[each] for each in FIT_OPTIONS if each in given}
+
+    label = _LABELS.get(name, name.upper())
     if shown := [f"{k}={v}" for k, v in given.items() if isinstance(v, str | int | float)]:
         label += f" ({', '.join(shown)})"
-    return label, Choice(kind, options, {k: v for k, v in given.items() if k in FIT_OPTIONS})
+    return label, Choice(kind, options, for_fit, given.get("method", "wald"))

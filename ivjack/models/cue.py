@@ -12,7 +12,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ivjack._typing import FloatArray
-from ivjack.design import Design
 from ivjack.design.design import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, warn
 from ivjack.inference.sandwich import Errors
@@ -78,7 +77,7 @@ class ContinuouslyUpdated(IVModel):
 
     def _objective(self, resid: FloatArray) -> Objective:
         try:
-            return Objective(self.design.instruments, resid)
+            return Objective(self.design.reweightable, resid)
         except NotPositiveDefinite:
             raise ValueError(self._singular) from None
 
@@ -149,7 +148,7 @@ class CUE(ContinuouslyUpdated):
 
     def _search(self, columns: Columns, axes: FloatArray) -> Minimum:
         design = self.design
-        evaluate = partial(_OnSphere, design.instruments, columns)
+        evaluate = partial(_OnSphere, design.reweightable, columns)
         padding = np.zeros(design.controls.basis.width)
         starts = [evaluate(np.append(padding, np.eye(len(axes))[0]))]
         if design.k_instruments > design.k_endogenous:
@@ -202,11 +201,6 @@ class JCUE(ContinuouslyUpdated):
     def _configure(self, start: str = "hlim") -> None:
         check_choice("start", start, ("hlim", "hful", "liml", "fuller", "tsls"))
         self.start = start
-
-    def _bind(self, design: Design) -> None:
-        kept = design.leave_out_sample()
-        # Reweighting needs a factorisation of the remaining rows themselves.
-        super()._bind(kept if kept is design else Design(kept.variables))
 
     def _estimate(self) -> Estimate:
         design = self.design

@@ -96,9 +96,7 @@ class IJIVE(ConstructedInstrumentModel):
     key, title = "ijive", "IJIVE"
 
     def _instruments(self) -> FloatArray:
-        design = self.design
-        surprises = scale_rows(design.unexplained[:, 1:], 1 / (1 - design.excluded.leverage))
-        return design.net[:, 1:] - design.controls.projection.residuals(surprises)
+        return self.design.leave_out_fit()
 
     def _transposed(self, slopes: FloatArray) -> FloatArray:
         design = self.design

@@ -4,10 +4,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from ivjack._typing import FloatArray, Matrix, Rows
-from ivjack.projection.kernels import check_dense_size, scale_rows, to_dense, weighted_gram
+from ivjack.projection.kernels import (
+    check_dense_size,
+    row_blocks,
+    row_forms,
+    scale_rows,
+    to_dense,
+    weighted_gram,
+)
 
 
 @dataclass(frozen=True)
@@ -97,6 +105,18 @@ class Columns:
         if len(self.blocks) == 1 and self.is_dense:
             return self.transformed(self.transformed(weighted_gram(self.blocks[0], weights)).T)
         return self.cross(self.scale_rows(weights))
+
+    def row_forms(self, core: FloatArray) -> FloatArray:
+        """Return the diagonal of ``self @ core @ self'``."""
+        if self.transform is not None:
+            core = self.transform @ core @ self.transform.T
+        if not self.is_dense:
+            return row_forms(sparse.hstack([*map(sparse.csr_array, self.blocks)], "csr"), core)
+        forms = np.empty(self.nobs)
+        for block in row_blocks(self.nobs, self.raw_width, least=1024):
+            rows = Columns(self.blocks).take(block).toarray()
+            forms[block] = np.einsum("ij,ij->i", rows @ core, rows)
+        return forms
 
     def raw_columns(self) -> Iterator[tuple[Rows, FloatArray]]:
         """Yield each column before the transform, as rows and the values there."""

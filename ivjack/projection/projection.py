@@ -64,6 +64,11 @@ class Projection:
         """Return `squared_form` without its terms for i = j."""
         return self.squared_form(columns) - columns.gram(self.leverage**2)
 
+    def squared_times(self, values: FloatArray) -> FloatArray:
+        """Return ``(P * P) @ values``, which is the diagonal of ``P diag(values) P``."""
+        core = self.solve(self.solve(self.basis.gram(values)).T)
+        return self.basis.row_forms(core)
+
     def product_form(self, other: "Projection", columns: Columns) -> FloatArray:
         """Return `squared_form` with ``P[i, j] * other[i, j]`` in place of the square."""
         return squared_form((self.indicators, self.dense), (other.indicators, other.dense), columns)

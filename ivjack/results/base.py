@@ -108,6 +108,19 @@ class BaseResults(Summarised, LikelihoodModelResults):
         with np.errstate(invalid="ignore"):
             return super().t_test(self._restrictions(r_matrix), cov_p=cov_p, use_t=use_t)
 
+    def _wald_statistic(self, matrix: FloatArray, values: FloatArray, cov: Any = None) -> float:
+        if cov is None and self.n_clusters is not None and len(matrix) >= self.n_clusters:
+            reason = (
+                f"{counted(self.n_clusters, 'cluster')} are too few for {len(matrix)} restrictions"
+            )
+        else:
+            gaps = matrix @ self.params - values
+            if not np.isnan(statistic := inverse_form(gaps, self.cov_params(matrix, cov_p=cov))):
+                return statistic
+            reason = "the restrictions' covariance is not positive definite, as when one follows from the others"
+        warn(f"The Wald test is NaN: {reason}.", VarianceWarning)
+        return np.nan
+
     def wald_test(
         self,
         r_matrix: Any,
@@ -123,20 +136,10 @@ class BaseResults(Summarised, LikelihoodModelResults):
         """
         matrix, values = self._restrictions(r_matrix)
         gaps, count = matrix @ self.params - values, df_constraints or len(matrix)
-        if invcov is not None:
+        if invcov is None:
+            statistic = self._wald_statistic(matrix, values, cov_p)
+        else:
             statistic = float(gaps @ invcov @ gaps)
-        elif cov_p is None and self.n_clusters is not None and len(matrix) >= self.n_clusters:
-            reason = f"{counted(self.n_clusters, 'cluster')} are too few to test"
-            warn(
-                f"{reason} {counted(len(matrix), 'restriction')}: the test is NaN.", VarianceWarning
-            )
-            statistic = np.nan
-        elif np.isnan(statistic := inverse_form(gaps, self.cov_params(matrix, cov_p=cov_p))):
-            warn(
-                "The covariance of these restrictions is not positive definite, so the test is "
-                "NaN. Remove restrictions that follow from the others.",
-                VarianceWarning,
-            )
         shaped = statistic if scalar else np.array([[statistic]])
         if self.use_t if use_f is None else use_f:
             return ContrastResults(F=shaped / count, df_denom=self.df_resid_inference, df_num=count)

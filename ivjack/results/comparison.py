@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ivjack import plots
 from ivjack.exceptions import unknown_name
 from ivjack.results.summary import Summarised, Summary, Table, number
 
@@ -83,6 +84,10 @@ class Comparison(Summarised, Mapping[str, Any]):
             ]
             tables.append(Table(rows, "lrrrrrr", has_header=True))
         return Summary(tables, self._notes)
+
+    def plot(self, param: str | None = None, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw a forest plot, and return the figure."""
+        return plots.forest(self, param, alpha, ax)
 
     def as_text(self) -> str:
         return self.summary().as_text()

@@ -13,15 +13,10 @@ from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import VarianceWarning, check_choice, check_keywords, warn
 from ivjack.inference import endogeneity, overid, strength
-from ivjack.inference.anderson_rubin import AndersonRubin
 from ivjack.inference.coefficient_test import CoefficientTest
-from ivjack.inference.empirical_likelihood import JackknifeLikelihood, ModifiedJackknifeLikelihood
-from ivjack.inference.jackknife_ar import JackknifeAndersonRubin
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
-from ivjack.inference.score import ConditionalLikelihoodRatio, Score
-from ivjack.projection import kernels
 from ivjack.results.base import BaseResultsWrapper
 from ivjack.results.maketables import MakeTablesPlugin
 from ivjack.results.prediction import Predictor, padded
@@ -30,14 +25,6 @@ from ivjack.results.stages import Stage
 from ivjack.results.summary import Report
 from ivjack.results.testable import TestableResults
 
-_COEFFICIENT_TESTS: dict[str, type[CoefficientTest]] = {
-    "ar": AndersonRubin,
-    "lm": Score,
-    "clr": ConditionalLikelihoodRatio,
-    "jackknife_ar": JackknifeAndersonRubin,
-    "jel": JackknifeLikelihood,
-    "mjel": ModifiedJackknifeLikelihood,
-}
 _FOLLOWS_CLUSTERS = ("ar", "hansen", "robust", "effective_f", "kleibergen_paap")
 
 
@@ -183,10 +170,7 @@ class IVResults(TestableResults):
             new = self._predictor.sample_rows(self._design)
         else:
             new = self._predictor.rows(exog, transform)
-        variance = np.empty(new.regressors.nobs)
-        for block in kernels.row_blocks(len(variance), len(self.params), least=1024):
-            rows = new.regressors.take(block).toarray()
-            variance[block] = (rows @ self.cov_params() * rows).sum(axis=1)
+        variance = new.regressors.row_forms(self.cov_params())
         return PredictionResults(
             self._predictor.mean(new, self.params),
             padded(variance, new),
@@ -284,17 +268,17 @@ class IVResults(TestableResults):
         """The names of the endogenous regressors."""
         return list(self.first_stage_f)
 
-    @property
-    def methods(self) -> tuple[str, ...]:
-        """The methods that `test_coef` and `conf_set` take."""
-        return ("wald", *_COEFFICIENT_TESTS)
-
     @cached_property
     def _prepared(self) -> dict[str, CoefficientTest]:
         return {}
 
-    def _prepare(self, method: str, options: dict[str, Any]) -> CoefficientTest:
-        kind = _COEFFICIENT_TESTS[method]
+    def _prepare(self, method: str, names: list[str], options: dict[str, Any]) -> CoefficientTest:
+        if names != self.targets:
+            raise ValueError(
+                f"{method!r} tests all endogenous regressors jointly, with test_coef; only "
+                '"wald" takes one of several.'
+            )
+        kind = self.model.test_methods[method]
         design = self._design_for(method, kind.needs_leave_out)
         key = f"{method} {options}"
         if key not in self._prepared:

@@ -58,7 +58,10 @@ class Table(SimpleTable):
         """Lay out named values in two columns."""
         pairs = [(f"{name}:", value) for name, value in facts.items()]
         half = (len(pairs) + 1) // 2
-        rows = [(*a, *b) for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=("", ""))]
+        rows = [
+            (*a, "  " + b[0], b[1])
+            for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=("", ""))
+        ]
         return cls(rows, "lrlr", has_header=False, title=title)
 
     @property

@@ -34,12 +34,17 @@ class TestableResults(BaseResults):
         """The methods that `test_coef` and `conf_set` take."""
         return ("wald", *self.model.test_methods)
 
-    def _prepare(self, method: str, options: dict[str, Any]) -> InvertibleTest:
+    def _prepare(self, method: str, names: list[str], options: dict[str, Any]) -> InvertibleTest:
         check_keywords(options, ())
-        return self.model.prepare_test(method)
+        return self.model.prepare_test(method, names)
 
-    def _values(self, value: Any) -> FloatArray:
-        names = self.targets
+    def _chosen(self, param: str | None) -> list[str]:
+        if param is None:
+            return self.targets
+        check_choice("param", param, self.targets)
+        return [param]
+
+    def _values(self, value: Any, names: list[str]) -> FloatArray:
         if isinstance(value, Mapping | pd.Series):
             for name in value.keys():  # noqa: SIM118  (a Series iterates over its values)
                 check_choice("coefficient", name, names)
@@ -51,7 +56,9 @@ class TestableResults(BaseResults):
             raise ValueError(f"value must give a finite number for each of {listing(names)}.")
         return np.broadcast_to(values, len(names))
 
-    def test_coef(self, value: Any = 0.0, method: str = "wald", **options: Any) -> TestResult:
+    def test_coef(
+        self, value: Any = 0.0, method: str = "wald", *, param: str | None = None, **options: Any
+    ) -> TestResult:
         """Test the coefficients of interest, jointly if there are several.
 
         Parameters
@@ -61,6 +68,8 @@ class TestableResults(BaseResults):
         method : str
             One of ``methods``. IV results have ``"wald"``, ``"ar"``, ``"lm"``, ``"clr"``,
             ``"jackknife_ar"``, ``"jel"`` and ``"mjel"``. The result says what it assumes.
+        param : str, optional
+            Test this one of several coefficients. In IV results only ``"wald"`` can.
         **options
             ``residuals="unrestricted"`` for ``"ar"``; ``reference="normal"`` for
             ``"jackknife_ar"``.
@@ -69,14 +78,15 @@ class TestableResults(BaseResults):
         -------
         TestResult
         """
-        values = self._values(value)
+        names = self._chosen(param)
+        values = self._values(value, names)
         check_choice("method", method, self.methods)
         if method != "wald":
-            return self._prepare(method, options).test(values)
+            return self._prepare(method, names, options).test(values)
         check_keywords(options, ())
-        rows = np.eye(len(self.params))[[self.model.exog_names.index(n) for n in self.targets]]
-        statistic = float(self.wald_test((rows, values), use_f=False).statistic)
-        null, count = null_in_words(self.targets, values), len(values)
+        places = [self.model.exog_names.index(name) for name in names]
+        statistic = self._wald_statistic(np.eye(len(self.params))[places], values)
+        null, count = null_in_words(names, values), len(values)
         assumes = f"a nearly normal, unbiased estimate with a valid {self.cov_type!r} covariance"
         if self.use_t:
             return TestResult.f(
@@ -84,7 +94,9 @@ class TestableResults(BaseResults):
             )
         return TestResult.chi2("Wald test", null, statistic, count, assumes)
 
-    def conf_set(self, method: str = "wald", alpha: float = 0.05, **options: Any) -> ConfidenceSet:
+    def conf_set(
+        self, method: str = "wald", alpha: float = 0.05, *, param: str | None = None, **options: Any
+    ) -> ConfidenceSet:
         """Return the values of the one coefficient of interest that a test does not reject.
 
         Parameters
@@ -93,7 +105,7 @@ class TestableResults(BaseResults):
             As for `test_coef`.
         alpha : float
             The test's level.
-        **options
+        param, **options
             As for `test_coef`.
 
         Returns
@@ -103,15 +115,16 @@ class TestableResults(BaseResults):
         """
         check_choice("method", method, self.methods)
         check_level(alpha)
-        if len(self.targets) > 1:
+        names = self._chosen(param)
+        if len(names) > 1:
             raise ValueError(
-                f"A confidence set needs one coefficient of interest, not {len(self.targets)} "
-                f"({listing(self.targets)}). Use test_coef for a joint test, or conf_int."
+                f"A confidence set is for one coefficient, and there are several: {listing(names)}. "
+                "Choose one with param=, or use test_coef for a joint test."
             )
         if method != "wald":
-            intervals = self._prepare(method, options).intervals(alpha)
+            intervals = self._prepare(method, names, options).intervals(alpha)
         else:
             check_keywords(options, ())
-            low, high = self.conf_int(alpha)[self.model.exog_names.index(self.targets[0])]
+            low, high = self.conf_int(alpha)[self.model.exog_names.index(names[0])]
             intervals = [(float(low), float(high))]
-        return ConfidenceSet(intervals, alpha, method, self.targets[0])
+        return ConfidenceSet(intervals, alpha, method, names[0])

@@ -1,0 +1,16 @@
+"""The tests of the endogenous coefficients, by the name that `test_coef` knows them by."""
+
+from ivjack.inference.anderson_rubin import AndersonRubin
+from ivjack.inference.coefficient_test import CoefficientTest
+from ivjack.inference.empirical_likelihood import JackknifeLikelihood, ModifiedJackknifeLikelihood
+from ivjack.inference.jackknife_ar import JackknifeAndersonRubin
+from ivjack.inference.score import ConditionalLikelihoodRatio, Score
+
+COEFFICIENT_TESTS: dict[str, type[CoefficientTest]] = {
+    "ar": AndersonRubin,
+    "lm": Score,
+    "clr": ConditionalLikelihoodRatio,
+    "jackknife_ar": JackknifeAndersonRubin,
+    "jel": JackknifeLikelihood,
+    "mjel": ModifiedJackknifeLikelihood,
+}

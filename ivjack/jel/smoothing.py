@@ -1,0 +1,114 @@
+"""Product kernels of any even order, evaluated on all pairs of rows one block at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Polynomial, polynomial
+from scipy import special
+
+from ivjack._typing import FloatArray
+from ivjack.exceptions import check_choice, listing
+from ivjack.projection.kernels import row_blocks
+
+_EXPONENTS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
+"""These kernels are powers of ``1 - u^2`` on [-1, 1]."""
+GAUSSIAN_REACH = 8.0
+"""In bandwidths. Further out, a Gaussian weight is below 1e-14 of its peak."""
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A density times the even polynomial that cancels its moments below ``order``."""
+
+    name: str = "gaussian"
+    order: int = 2
+
+    def __post_init__(self) -> None:
+        check_choice("kernel", self.name, ("gaussian", *_EXPONENTS))
+        check_choice("order", self.order, (2, 4, 6, 8))
+
+    def _moment(self, power: int) -> float:
+        """Return the integral of ``u^(2 power)`` times the density's shape."""
+        if self.name == "gaussian":
+            return 2 ** (power + 0.5) * special.gamma(power + 0.5)
+        return special.beta(power + 0.5, _EXPONENTS[self.name] + 1)
+
+    @cached_property
+    def _polynomials(self) -> tuple[FloatArray, FloatArray]:
+        """In ``u^2``: the kernel, and its derivative divided by u, apart from the envelope."""
+        size = self.order // 2
+        moments = np.array([[self._moment(a + b) for a in range(size)] for b in range(size)])
+        value = Polynomial(np.linalg.solve(moments, np.eye(size)[0]))
+        if self.name == "gaussian":
+            return value.coef, (2 * value.deriv() - value).coef
+        value *= Polynomial([1, -1]) ** _EXPONENTS[self.name]
+        return value.coef, 2 * value.deriv().coef
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the density."""
+        return float(np.sqrt(self._moment(1) / self._moment(0)))
+
+    @property
+    def reach(self) -> float:
+        return GAUSSIAN_REACH if self.name == "gaussian" else 1.0
+
+    def __call__(self, distance: FloatArray, slope: bool) -> tuple[FloatArray, FloatArray | None]:
+        """Return the kernel and, if asked, its derivative."""
+        squared = distance * distance
+        if self.name == "gaussian":
+            # The cap keeps products of weights clear of slow subnormal numbers.
+            envelope = np.exp(-0.5 * np.minimum(squared, 200))
+        else:
+            envelope = squared < 1
+        value, derivative = (
+            (each[0] if len(each) == 1 else polynomial.polyval(squared, each)) * envelope
+            if wanted
+            else None
+            for each, wanted in zip(self._polynomials, (True, slope), strict=True)
+        )
+        assert value is not None
+        return value, None if derivative is None else derivative * distance
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """A product kernel with one bandwidth per column."""
+
+    points: FloatArray
+    bandwidth: FloatArray
+    kernel: Kernel
+
+    def blocks(self, slope: bool) -> Iterator[tuple[slice, FloatArray, list[FloatArray]]]:
+        """Yield rows i, the weights ``K((x_i - x_j) / h) / h^d`` for every j, and if asked their
+        gradient in x_i. A row's weight on itself is 0."""
+        scaled = np.ascontiguousarray(((self.points - self.points.mean(axis=0)) / self.bandwidth).T)
+        nobs, volume = len(self.points), self.bandwidth.prod()
+        for rows in row_blocks(nobs, 8 * nobs):
+            parts = [self.kernel(column[rows, None] - column, slope) for column in scaled]
+            weights = parts[0][0] / volume
+            for value, _ in parts[1:]:
+                weights *= value
+            weights[np.arange(len(weights)), np.arange(nobs)[rows]] = 0
+            gradient = []
+            for k, (_, derivative) in enumerate(parts):
+                if derivative is not None:
+                    derivative /= volume * self.bandwidth[k]
+                    for value, _ in parts[:k] + parts[k + 1 :]:
+                        derivative *= value
+                    gradient.append(derivative)
+            yield rows, weights, gradient
+
+
+def read_bandwidth(bandwidth: Any, names: list[str]) -> FloatArray:
+    values = np.asarray(bandwidth)
+    is_numbers = values.dtype.kind in "iuf" and values.shape in ((), (len(names),))
+    if not is_numbers or not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError(
+            f"bandwidth must be a positive number, or one for each of {listing(names)}; it is "
+            f"{bandwidth!r}."
+        )
+    return np.broadcast_to(values.astype(float), len(names))
