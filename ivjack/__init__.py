@@ -1,8 +1,13 @@
 """Instrumental-variable estimators that stay reliable when instruments are many or weak."""
 
-from ivjack import exceptions
+from ivjack import exceptions, plots, simulation
 from ivjack.api import compare, function_for
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
+from ivjack.jel.average_derivative import AverageDerivative
+from ivjack.jel.effects import ATE, WeightedAverageDerivative
+from ivjack.jel.kernel_moments import KernelMoments
+from ivjack.jel.many_covariates import ManyCovariates
+from ivjack.jel.solver import empirical_likelihood
 from ivjack.models.cue import CUE, JCUE
 from ivjack.models.gmm import GMM
 from ivjack.models.hlim import HFUL, HLIM
@@ -11,6 +16,7 @@ from ivjack.models.jive import JIVE
 from ivjack.models.jn2sls import IVJackknife
 from ivjack.models.kclass import LIML, TSLS, Fuller, KClass, Nagar
 from ivjack.models.ujive import CJIVE, IJIVE, UJIVE
+from ivjack.resampling import JackknifeResults, jackknife
 from ivjack.results.comparison import Comparison
 from ivjack.results.iv import IVResults
 
@@ -31,3 +37,63 @@ cjive = function_for(CJIVE)
 gmm = function_for(GMM)
 cue = function_for(CUE)
 jcue = function_for(JCUE)
+many_covariates = function_for(ManyCovariates)
+average_derivative = function_for(AverageDerivative)
+kernel_moments = function_for(KernelMoments)
+ate = function_for(ATE)
+weighted_average_derivative = function_for(WeightedAverageDerivative)
+
+__all__ = [
+    "ATE",
+    "CJIVE",
+    "CUE",
+    "GMM",
+    "HFUL",
+    "HLIM",
+    "IJIVE",
+    "JCUE",
+    "JIVE",
+    "LIML",
+    "TSLS",
+    "UJIVE",
+    "AverageDerivative",
+    "Comparison",
+    "ConfidenceSet",
+    "Fuller",
+    "IVJackknife",
+    "IVResults",
+    "JackknifeGMM",
+    "JackknifeResults",
+    "KClass",
+    "KernelMoments",
+    "ManyCovariates",
+    "Nagar",
+    "TestResult",
+    "WeightedAverageDerivative",
+    "ate",
+    "average_derivative",
+    "cjive",
+    "compare",
+    "cue",
+    "empirical_likelihood",
+    "exceptions",
+    "fuller",
+    "gmm",
+    "hful",
+    "hlim",
+    "ijive",
+    "jackknife",
+    "jcue",
+    "jive",
+    "jn2sls",
+    "kclass",
+    "kernel_moments",
+    "liml",
+    "many_covariates",
+    "nagar",
+    "plots",
+    "simulation",
+    "tsls",
+    "ujive",
+    "weighted_average_derivative",
+]

@@ -1,0 +1,112 @@
+"""A simulation design that imitates the user's own study."""
+
+from typing import Any
+
+import numpy as np
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.design.formula import column_code
+from ivjack.projection import Columns, codes, scale_rows
+from ivjack.projection.small import relative_eigen
+from ivjack.simulation.designs import Draw, SimulationDesign
+
+
+class Like(SimulationDesign):
+    """The design that `like` returns.
+
+    Attributes
+    ----------
+    truth : float
+        The fitted coefficient of the first endogenous regressor.
+    concentration : float
+        The estimated true strength of that regressor's first stage.
+    """
+
+    def __init__(self, results: Any) -> None:
+        design = results.model.design.leave_out_sample()
+        names = results.model.exog_names
+        self.slopes = np.asarray(results.params)[[names.index(name) for name in results.targets]]
+        self.design, self.truth = design, float(self.slopes[0])
+        self.units = np.arange(design.nobs)
+        if results.errors.clusters:
+            self.units = design.variables.rows.clusters(results.cov_kwds["groups"])[0]
+
+        # Columns: the structural error, then the first-stage errors.
+        self.structure = np.eye(design.k_endogenous + 1)
+        self.structure[1:, 0] = -self.slopes
+        inflation = (1 - design.instruments.leverage) ** -0.5
+        self.errors = scale_rows(design.unexplained @ self.structure, inflation)
+        signal = design.explained[:, 1:] @ self._shrinkage()
+        self.concentration = float(signal[:, 0] @ signal[:, 0] / np.mean(self.errors[:, 1] ** 2))
+        self.means = (design.joint - design.net) @ self.structure
+        self.means[:, 1:] += signal
+
+    def _shrinkage(self) -> FloatArray:
+        """Return the matrix that takes the expected share of noise out of the fitted first stage."""
+        design, noise = self.design, self.errors[:, 1:]
+        if codes.count_levels(self.units) == design.nobs:
+            expected = Columns.of(noise).gram(design.excluded.leverage)
+        else:
+            draws = (design.excluded @ scale_rows(noise, self._signs(seed)) for seed in range(50))
+            expected = np.mean([each.T @ each for each in draws], axis=0)
+        shares, axes = relative_eigen(expected, design.explained_gram[1:, 1:])
+        return axes * np.sqrt(np.maximum(1 - shares, 0)) @ np.linalg.inv(axes)
+
+    def _signs(self, seed: Any) -> FloatArray:
+        rng = np.random.default_rng(seed)
+        return rng.choice([-1.0, 1.0], codes.count_levels(self.units))[self.units]
+
+    def prepare(self, seed: Any) -> Design:
+        joint = self.means + scale_rows(self.errors, self._signs(seed))
+        joint[:, 0] += joint[:, 1:] @ self.slopes
+        if self.design.row_scale is not None:
+            joint = scale_rows(joint, 1 / self.design.row_scale)
+        return self.design.with_outcomes(joint[:, 0], joint[:, 1:])
+
+    def draw(self, seed: Any = None) -> Draw:
+        """Return the used rows with new y and D. Fit it with the original absorb and weights."""
+        variables = self.prepare(seed).variables
+        names, rows = variables.names, variables.rows
+        columns = {column_code(name): name for name in rows.table.frame.columns}
+        if variables.recipe is None or not {names.outcome, *names.endogenous} <= columns.keys():
+            raise ValueError(
+                "A data frame can be drawn only if the outcome and the endogenous regressors are "
+                "plain columns in a formula. monte_carlo works in any case."
+            )
+        data = rows.table.frame.iloc[rows.positions].copy()
+        data[columns[names.outcome]] = variables.outcome
+        data[[columns[name] for name in names.endogenous]] = variables.endogenous
+        return Draw(data, variables.recipe.formula, self.truth)
+
+    def __repr__(self) -> str:
+        design = self.design
+        return (
+            f"Like(n={design.nobs}, instruments={design.k_instruments}, "
+            f"controls={design.k_controls}, concentration={self.concentration:.4g})"
+        )
+
+
+def like(results: Any) -> Like:
+    """Return a design that imitates a fitted study, for `monte_carlo`.
+
+    It keeps the instruments, controls and weights, so every draw shares one factorisation. The
+    fitted coefficient is the truth. The fitted first stage is shrunk to its estimated true
+    strength. Each row keeps its own pair of residuals, and so its heteroskedasticity and
+    endogeneity, and gets a random sign; with clustered results each cluster gets one.
+
+    Start from an estimator with little bias, such as HFUL or UJIVE: the bias of the start hides
+    part of the endogeneity. The regressor is redrawn as a continuous variable, and effects are
+    taken to be the same for all rows.
+
+    Parameters
+    ----------
+    results : IVResults
+
+    Returns
+    -------
+    SimulationDesign
+    """
+    if not hasattr(results, "k_instruments"):
+        raise TypeError("like needs the results of an IV estimator, such as ivjack.hful(...).")
+    return Like(results)
