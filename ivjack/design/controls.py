@@ -3,13 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.design.variables import ControlColumns
 from ivjack.projection import Columns, Projection, Span, check_dense_size, kernels, scale_rows
 from ivjack.projection.dense import DenseBasis
 from ivjack.projection.indicators import RANK_TOLERANCE
+from ivjack.projection.kernels import block_diag
 
 
 class Controls:

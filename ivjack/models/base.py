@@ -8,7 +8,6 @@ from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 from statsmodels.base.model import Model
 
 from ivjack._typing import FloatArray
@@ -18,6 +17,7 @@ from ivjack.exceptions import check_choice, check_keywords, listing
 from ivjack.inference.methods import COEFFICIENT_TESTS
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import Columns, Projection
+from ivjack.projection.kernels import block_diag
 from ivjack.results.iv import IVResults, IVResultsWrapper
 from ivjack.results.labels import Labels
 

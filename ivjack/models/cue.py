@@ -9,7 +9,6 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ivjack._typing import FloatArray
 from ivjack.design.design import UNIT_LEVERAGE
@@ -18,6 +17,7 @@ from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Estimate, IVModel
 from ivjack.models.newton import Minimum, minimise
 from ivjack.projection import Columns, NotPositiveDefinite, Projection
+from ivjack.projection.kernels import block_diag
 from ivjack.projection.small import relative_eigen
 
 SCAN_POINTS = 12

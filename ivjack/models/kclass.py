@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
@@ -14,6 +13,7 @@ from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Estimate, IVModel
 from ivjack.models.leave_one_out import LeaveOneOut
 from ivjack.projection import Columns
+from ivjack.projection.kernels import block_diag
 from ivjack.projection.small import relative_eigen
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from ivjack._typing import FloatArray, Matrix, Rows
 from ivjack.projection.kernels import (
+    block_diag,
     check_dense_size,
     row_blocks,
     row_forms,

@@ -38,6 +38,16 @@ def to_dense(matrix: Matrix) -> FloatArray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def block_diag(*blocks: FloatArray) -> FloatArray:
+    """Do what scipy's function does, without overhead that dominates a small fit."""
+    matrix = np.zeros((sum(map(len, blocks)), sum(block.shape[1] for block in blocks)))
+    row = column = 0
+    for block in blocks:
+        matrix[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return matrix
+
+
 def scale_rows(matrix: Matrix, scale: FloatArray | None) -> Matrix:
     """Return ``diag(scale) @ matrix`` for a vector, or a dense or sparse matrix."""
     if scale is None:

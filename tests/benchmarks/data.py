@@ -1,0 +1,65 @@
+"""Benchmark data: the real sets if IVJACK_DATA is set, or simulated ones of the same shape."""
+
+import numpy as np
+import pandas as pd
+
+from ivjack.simulation import QuarterOfBirth
+from tests import datasets
+
+
+def census():
+    return datasets.read("ak80") if datasets.folder() else QuarterOfBirth().draw(0).data
+
+
+def _decisions(rng, judge, cell):
+    noise = rng.normal(size=len(judge))
+    decision = (0.3 * rng.normal(size=judge.max() + 1)[judge] + noise > 0).astype(float)
+    effect = rng.normal(size=cell.max() + 1)[cell]
+    return decision, 0.2 * decision + effect + 0.5 * noise + rng.normal(size=len(judge))
+
+
+def bail():
+    if datasets.folder():
+        return datasets.read("stevenson")
+    rng, n = np.random.default_rng(0), 331_971
+    day = rng.integers(2350, size=n)
+    judge = (day + rng.integers(3, size=n)) % 8
+    jail, guilt = _decisions(rng, judge, day)
+    race = rng.integers(3, size=n)
+    columns = {"guilt": guilt, "jail3": jail, "judge_pre": judge, "bailDate": day}
+    return pd.DataFrame({**columns, "black": 1 * (race == 0), "white": 1 * (race == 1)})
+
+
+def patents():
+    if datasets.folder():
+        return datasets.read("fhl")
+    rng, n = np.random.default_rng(0), 34_435
+    examiner = rng.integers(5915, size=n)
+    cell = (examiner * 2779 // 5915 + rng.integers(5, size=n)) % 2779
+    allowed, outcome = _decisions(rng, examiner, cell)
+    columns = {"dallowed": allowed, "examiner": examiner, "ind_year": cell}
+    return pd.DataFrame({"ln_total_patents_appl": outcome, **columns})
+
+
+def judges(n):
+    """2,000 judges crossed at random with 500 cells, which is the hardest arrangement."""
+    rng = np.random.default_rng(0)
+    judge, cell = rng.integers(2000, size=n), rng.integers(500, size=n)
+    x, y = _decisions(rng, judge, cell)
+    return pd.DataFrame({"y": y, "x": x, "judge": judge, "cell": cell})
+
+
+def arrays(n, instruments, controls):
+    """Return y, x, the controls with their constant, and the excluded instruments."""
+    rng = np.random.default_rng(0)
+    w = np.column_stack([np.ones(n), rng.normal(size=(n, controls - 1))])
+    z, noise = rng.normal(size=(n, instruments)), rng.normal(size=n)
+    x = z.sum(axis=1) * np.sqrt(5 / n) + w.sum(axis=1) + noise
+    return x + w.sum(axis=1) + 0.5 * noise + rng.normal(size=n), x, w, z
+
+
+def smooth(n):
+    rng = np.random.default_rng(0)
+    x1, x2 = rng.uniform(-1, 1, (2, n))
+    d = rng.random(n) < 0.5 + 0.2 * x1
+    return pd.DataFrame({"y": x1 + x2**2 + d + rng.normal(size=n), "x1": x1, "x2": x2, "d": d})

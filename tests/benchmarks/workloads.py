@@ -1,0 +1,153 @@
+"""What is measured. Each job loads its data and returns the call to time."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+
+import ivjack
+from tests.benchmarks import data
+from tests.datasets import AK180, AK180_BARE, AK1530, BAIL, PATENTS
+
+
+def fit(function, load, formula, **options):
+    frame = load()
+    return lambda: function(formula, frame, **options).bse
+
+
+def fit_arrays(model, *shape):
+    y, x, w, z = data.arrays(*shape)
+    exog, instrument = np.column_stack([w, x]), np.column_stack([w, z])
+    return lambda: model(y, exog, instrument).fit().bse
+
+
+def linearmodels_arrays(name, *shape, **options):
+    import linearmodels.iv
+
+    y, x, w, z = data.arrays(*shape)
+    model = getattr(linearmodels.iv, name)
+    return lambda: model(y, w, x, z).fit(cov_type="robust", **options).std_errors
+
+
+def linearmodels_census():
+    from linearmodels.iv import IVLIML
+
+    frame = data.census()
+
+    def run():
+        # It refuses redundant columns, so it gets exactly the 60 controls and 180 instruments.
+        years = pd.get_dummies(frame["yob"], dtype=float).to_numpy()
+        states = pd.get_dummies(frame["sob"], dtype=float, drop_first=True).to_numpy()
+        controls = np.hstack([years, states])
+        instruments = np.hstack([controls * (frame[["qob"]].to_numpy() == q) for q in (2, 3, 4)])
+        model = IVLIML(frame["lwage"], controls, frame["education"], instruments)
+        return model.fit(cov_type="robust").std_errors
+
+    return run
+
+
+def pyfixest_bail():
+    import pyfixest
+
+    frame = data.bail()
+    formula = "guilt ~ black + white | bailDate | jail3 ~ C(judge_pre)"
+    return lambda: pyfixest.feols(formula, frame, vcov="hetero").se()
+
+
+def inverse():
+    return partial(scipy.linalg.inv, np.random.default_rng(0).normal(size=(2500, 2500)))
+
+
+def gram():
+    instruments = data.arrays(100_000, 200, 5)[3]
+    return lambda: instruments.T @ instruments
+
+
+def census_set(method):
+    frame = data.census()
+    # Results remember their tests, so each timed call gets fresh ones.
+    fresh = [ivjack.hful(AK180, frame) for _ in range(MOST_SLOW_REPEATS + 1)]
+    return lambda: fresh.pop().conf_set(method)
+
+
+def census_compare():
+    return partial(ivjack.compare, AK180, data.census())
+
+
+def kernel_set(function, method, **options):
+    frame = data.smooth(20_000)
+
+    def run():
+        results = function("y ~ x1 + x2", frame, **options)
+        return results.conf_set(method, param=results.targets[0])
+
+    return run
+
+
+MOST_SLOW_REPEATS = 5
+DENSE, SMALL, MEDIUM = (100_000, 200, 5), (800, 30, 1), (10_000, 50, 1)
+JUDGES = "y ~ [x ~ C(judge)]"
+JOBS = {
+    "AK180 hful": partial(fit, ivjack.hful, data.census, AK180),
+    "AK180 hful, absorbed": partial(fit, ivjack.hful, data.census, AK180_BARE, absorb="yob + sob"),
+    "AK180 IVLIML": linearmodels_census,
+    "AK1530 hful": partial(fit, ivjack.hful, data.census, AK1530, absorb="yob:sob"),
+    "AK1530 ujive": partial(fit, ivjack.ujive, data.census, AK1530, absorb="yob:sob"),
+    "bail ujive": partial(fit, ivjack.ujive, data.bail, BAIL, absorb="bailDate"),
+    "bail pyfixest 2SLS": pyfixest_bail,
+    "patents ujive": partial(fit, ivjack.ujive, data.patents, PATENTS, absorb="ind_year"),
+    "patents hful": partial(fit, ivjack.hful, data.patents, PATENTS, absorb="ind_year"),
+    "inv of 2,500 x 2,500": inverse,
+    "dense LIML": partial(fit_arrays, ivjack.LIML, *DENSE),
+    "dense HFUL": partial(fit_arrays, ivjack.HFUL, *DENSE),
+    "dense IVLIML": partial(linearmodels_arrays, "IVLIML", *DENSE),
+    "dense Z.T @ Z": gram,
+    "small HFUL": partial(fit_arrays, ivjack.HFUL, *SMALL),
+    "small IVLIML": partial(linearmodels_arrays, "IVLIML", *SMALL),
+    "10M rows ujive": partial(fit, ivjack.ujive, partial(data.judges, 10**7), JUDGES, absorb="cell"),
+    "1M rows ujive": partial(fit, ivjack.ujive, partial(data.judges, 10**6), JUDGES, absorb="cell"),
+    "AK180 jackknife AR set": partial(census_set, "jackknife_ar"),
+    "AK180 modified JEL set": partial(census_set, "mjel"),
+    "AK180 compare": census_compare,
+    "AK180 jcue": partial(fit, ivjack.jcue, data.census, AK180),
+    "medium CUE": partial(fit_arrays, ivjack.CUE, *MEDIUM),
+    "medium IVGMMCUE": partial(linearmodels_arrays, "IVGMMCUE", *MEDIUM, display=False),
+    "average_derivative": partial(kernel_set, ivjack.average_derivative, "mjel"),
+    "ate": partial(kernel_set, ivjack.ate, "jel", treatment="d"),
+    "weighted_average_derivative": partial(kernel_set, ivjack.weighted_average_derivative, "jel"),
+}
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A job with its targets: a multiple of the baseline's time, and megabytes."""
+
+    job: str
+    baseline: str | None = None
+    most_time: float | None = None
+    most_memory: int | None = None
+
+
+WORKLOADS = [
+    Workload("AK180 hful", "AK180 IVLIML", 1 / 25, 1000),
+    Workload("AK180 hful, absorbed", "AK180 IVLIML", 1 / 60, 500),
+    Workload("AK1530 hful", "AK180 hful, absorbed", 2, 500),
+    Workload("AK1530 ujive", "AK180 hful, absorbed", 2, 500),
+    Workload("bail ujive", "bail pyfixest 2SLS", 1 / 2),
+    Workload("patents ujive", "inv of 2,500 x 2,500", 4, 1000),
+    Workload("patents hful", "inv of 2,500 x 2,500", 4, 1000),
+    Workload("dense LIML", "dense IVLIML", 1 / 15),
+    Workload("dense HFUL", "dense Z.T @ Z", 20),
+    Workload("small HFUL", "small IVLIML", 1 / 4),
+    Workload("10M rows ujive", "1M rows ujive", 12, 4000),
+    Workload("AK180 jackknife AR set", "AK180 hful", 5),
+    Workload("AK180 modified JEL set", "AK180 hful", 5),
+    Workload("AK180 compare", "AK180 hful", 3),
+    Workload("AK180 jcue", "AK180 hful", 10),
+    Workload("medium CUE", "medium IVGMMCUE", 1 / 10),
+    Workload("average_derivative", most_memory=500),
+    Workload("ate", most_memory=500),
+    Workload("weighted_average_derivative", most_memory=500),
+]
