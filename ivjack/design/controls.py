@@ -89,9 +89,11 @@ class Controls:
     def coefficients(self, values: FloatArray) -> FloatArray:
         """Return the kept controls' least-squares coefficients for weighted values."""
         first = self.inverse_gram @ self.basis.cross(values)
+        if not self.basis.width:
+            return first
         # One step of refinement keeps the digits of columns with a large mean.
         rest = values - self.basis @ first
-        if self.absorbed is not None and self.basis.width:
+        if self.absorbed is not None:
             rest = rest - self.absorbed @ rest
         return self.to_reported @ (first + self.inverse_gram @ self.basis.cross(rest))
 
@@ -108,4 +110,6 @@ class Controls:
         """Take the mean out of weighted columns, if the controls span a constant."""
         if self.constant is None:
             return values
-        return values - np.outer(self.constant, self.constant @ values)
+        centred = np.outer(-self.constant @ values, self.constant).T
+        centred += values
+        return centred

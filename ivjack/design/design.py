@@ -157,9 +157,9 @@ class Regression:
 
     def rows_below_unit_leverage(self, projection: Projection) -> IntArray | None:
         """Return the rows that have a leave-out fit, with a warning; None if all have one."""
-        rows = np.flatnonzero(projection.leverage < UNIT_LEVERAGE)
-        if len(rows) == self.nobs:
+        if projection.leverage.max() < UNIT_LEVERAGE:
             return None
+        rows = np.flatnonzero(projection.leverage < UNIT_LEVERAGE)
         warn(
             f"Dropped {counted(self.nobs - len(rows), 'row')} of leverage 1, such as a category's "
             f"only row, for lack of a leave-out fit. {counted(len(rows), 'row')} remain.",

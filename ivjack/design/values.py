@@ -113,7 +113,7 @@ def read_categorical(raw: Any, name: str) -> Categorical:
         codes, levels = pd.factorize(column, sort=True)
     except (TypeError, NotImplementedError) as error:
         raise TypeError(f"The values of {name} cannot serve as categories: {error}.") from None
-    return Categorical(codes.astype(np.int32), levels.tolist())
+    return Categorical(codes, levels.tolist())
 
 
 def read_matrix(raw: Any, name: str) -> FloatArray:

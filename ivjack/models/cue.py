@@ -159,7 +159,10 @@ class CUE(ContinuouslyUpdated):
                 values = np.array([point.value for point in scan])
                 dips = (values < np.roll(values, 1)) & (values <= np.roll(values, -1))
                 starts += [scan[place] for place in np.flatnonzero(dips) if place]
-        minima = [minimise(evaluate, start) for start in starts if np.isfinite(start.value)]
+        minima: list[Minimum] = []
+        for start in starts:
+            if np.isfinite(start.value):
+                minima.append(minimise(evaluate, start, known=minima))
         if not minima:
             raise ValueError(self._singular)
         return min(minima, key=lambda minimum: minimum.value - 1e-9 * minimum.converged)

@@ -1,6 +1,6 @@
 """Newton's method for small, smooth objectives that need not be convex."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -27,9 +27,12 @@ class Minimum:
 
 
 def minimise(
-    evaluate: Callable[[FloatArray], Point], point: Point, most_steps: int = 200
+    evaluate: Callable[[FloatArray], Point],
+    point: Point,
+    most_steps: int = 200,
+    known: Sequence[Minimum] = (),
 ) -> Minimum:
-    """Descend from a point to a local minimum."""
+    """Descend from a point to a local minimum, or until it plainly heads for a known one."""
     for _ in range(most_steps):
         directions, gradient, hessian = point.derivatives()
         if not (np.isfinite(hessian).all() and hessian.any()):
@@ -41,6 +44,10 @@ def minimise(
         length = np.linalg.norm(step)
         if length < 1e-7 and curvatures[0] > 0:
             return Minimum(point.position + directions @ step, point.value, True)
+        for minimum in known if curvatures[0] > 0 else ():
+            miss = np.linalg.norm(point.position + directions @ step - minimum.position)
+            if minimum.converged and minimum.value <= point.value and miss < min(1e-3, length / 5):
+                return minimum
         step *= min(1.0, 0.5 / length) if length else 1.0
         rounding = 1e-11 * np.abs(curvatures).max() if length < 1e-4 else 0.0
         for _ in range(30):

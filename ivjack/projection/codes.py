@@ -15,10 +15,10 @@ def compact(codes: IntArray) -> IntArray:
     """Renumber codes from 0 without gaps, keeping their order."""
     levels = count_levels(codes)
     if levels > 16 * len(codes):
-        return np.unique(codes, return_inverse=True)[1].astype(np.int32)
+        return np.unique(codes, return_inverse=True)[1]
     used = np.zeros(levels, dtype=bool)
     used[codes] = True
-    return (np.cumsum(used, dtype=np.int32) - 1)[codes]
+    return codes if used.all() else (np.cumsum(used) - 1)[codes]
 
 
 def cross(factors: Sequence[IntArray]) -> IntArray:

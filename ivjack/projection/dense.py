@@ -67,7 +67,8 @@ class DenseBasis:
         return self.root.T @ (values.T @ self.columns).T
 
     def __matmul__(self, values: FloatArray) -> FloatArray:
-        return self.columns @ (self.root @ self.coordinates(values))
+        # The transposes keep the result in column order, like the indicators' part.
+        return ((self.root @ self.coordinates(values)).T @ self.columns.T).T
 
     def leverage(self) -> FloatArray:
         leverage = np.empty(len(self.columns))

@@ -112,12 +112,26 @@ class Indicators:
 
     def coefficients(self, values: FloatArray) -> FloatArray:
         """Return the least-squares coefficients of values on `basis`."""
-        totals = self.spread.T @ values
+        if values.ndim == 1:
+            totals = np.bincount(self.cell, scale_rows(values, self.row_scale), len(self.cell_mass))
+        else:
+            totals = self.spread.T @ values
         return self.solve(np.concatenate([self.lead.T @ totals, self.rest.T @ totals]))
 
-    def __matmul__(self, values: FloatArray) -> FloatArray:
+    def _by_cell(self, values: FloatArray) -> FloatArray:
         on_lead, on_rest = np.split(self.coefficients(values), [self.lead.shape[1]])
-        return self.spread @ (self.lead @ on_lead + self.rest @ on_rest)
+        return self.lead @ on_lead + self.rest @ on_rest
+
+    def __matmul__(self, values: FloatArray) -> FloatArray:
+        if values.ndim == 2 and not 0 < values.shape[1] <= 4:
+            return self.spread @ self._by_cell(values)
+        # A few long columns are fastest one at a time, and in column order.
+        fitted = np.empty(values.shape, order="F")
+        for column, target in zip(np.atleast_2d(values.T), np.atleast_2d(fitted.T), strict=True):
+            self._by_cell(column).take(self.cell, out=target, mode="clip")
+            if self.row_scale is not None:
+                target *= self.row_scale
+        return fitted
 
     def leverage(self) -> FloatArray:
         by_cell = self.lead @ (1 / self.group_mass)
@@ -179,7 +193,12 @@ def _cell_columns(span: Span) -> tuple[IntArray, Matrix, Matrix, IntArray]:
     rest = sparse.hstack(others, format="csr") if others else nothing
     positions = [offsets[k] + np.arange(levels[k]) for k in needed]
     positions.append(offsets[-1] + np.arange(sum(block.shape[1] for block in span.sparse)))
-    return cell, blocks[0] if blocks else nothing, rest, np.concatenate(positions)
+    return (
+        cell.astype(np.intp, copy=False),
+        blocks[0] if blocks else nothing,
+        rest,
+        np.concatenate(positions),
+    )
 
 
 def _within_gram(

@@ -78,17 +78,21 @@ def weighted_gram(matrix: FloatArray, weights: FloatArray) -> FloatArray:
     """Return ``matrix' diag(weights) matrix``, for weights of any sign."""
     rows, width = matrix.shape
     gram = np.zeros((width, width))
-    for block in row_blocks(rows, width, least=1024):
+    # Narrow blocks are bound by memory and stay in cache; wide ones need length to fill BLAS.
+    for block in row_blocks(rows, 8 * width, least=1024 if width < 96 else 8192):
         part, weight = matrix[block], weights[block]
-        if width < 96:
-            gram += scale_rows(part, weight).T @ part
-            continue
         # A product with its own transpose is a symmetric update, at half the cost.
-        for sign in (1, -1):
-            chosen = np.flatnonzero(sign * weight > 0)
-            rooted = part[chosen]
-            rooted *= np.sqrt(sign * weight[chosen])[:, None]
-            gram += sign * (rooted.T @ rooted)
+        if width >= 16 and weight.min() >= 0:
+            rooted = scale_rows(part, np.sqrt(weight))
+            gram += rooted.T @ rooted
+        elif width < 96:
+            gram += scale_rows(part, weight).T @ part
+        else:
+            for sign in (1, -1):
+                chosen = np.flatnonzero(sign * weight > 0)
+                rooted = part[chosen]
+                rooted *= np.sqrt(sign * weight[chosen])[:, None]
+                gram += sign * (rooted.T @ rooted)
     return gram
 
 

@@ -39,7 +39,8 @@ class Projection:
 
     def residuals(self, values: FloatArray) -> FloatArray:
         """Return ``(I - P) values``, accurate even where P explains nearly everything."""
-        rest = values - self @ values
+        rest = self @ values
+        np.subtract(values, rest, out=rest)
         if (_sums_of_squares(rest) < 1e-6 * _sums_of_squares(values)).any():
             rest -= self @ rest
         return rest
@@ -133,4 +134,4 @@ class Projection:
 
 
 def _sums_of_squares(values: FloatArray) -> FloatArray:
-    return np.array([column @ column for column in values.reshape(len(values), -1).T])
+    return np.array([column @ column for column in np.atleast_2d(values.T)])

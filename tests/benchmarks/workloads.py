@@ -106,7 +106,9 @@ JOBS = {
     "dense Z.T @ Z": gram,
     "small HFUL": partial(fit_arrays, ivjack.HFUL, *SMALL),
     "small IVLIML": partial(linearmodels_arrays, "IVLIML", *SMALL),
-    "10M rows ujive": partial(fit, ivjack.ujive, partial(data.judges, 10**7), JUDGES, absorb="cell"),
+    "10M rows ujive": partial(
+        fit, ivjack.ujive, partial(data.judges, 10**7), JUDGES, absorb="cell"
+    ),
     "1M rows ujive": partial(fit, ivjack.ujive, partial(data.judges, 10**6), JUDGES, absorb="cell"),
     "AK180 jackknife AR set": partial(census_set, "jackknife_ar"),
     "AK180 modified JEL set": partial(census_set, "mjel"),
