@@ -4,7 +4,6 @@ With ``Omega = Z' diag(e^2) Z``, everything here is a form in the kernel ``K = Z
 which the engine provides as a reweighted projection. So instruments stay sparse.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from itertools import combinations
 
@@ -18,9 +17,10 @@ from ivjack.models.base import Estimate, IVModel
 from ivjack.models.newton import Minimum, minimise
 from ivjack.projection import Columns, NotPositiveDefinite, Projection
 from ivjack.projection.kernels import block_diag
-from ivjack.projection.small import relative_eigen
+from ivjack.projection.small import inverse_form, relative_eigen
 
-SCAN_POINTS = 12
+SCAN_POINTS = 16
+MOST_MOMENTS_FORMED = 1000
 
 
 class Objective:
@@ -154,11 +154,9 @@ class CUE(ContinuouslyUpdated):
         if design.k_instruments > design.k_endogenous:
             tsls = self.estimators["tsls"].from_design(design).estimate.slopes
             starts.append(evaluate(np.append(padding, np.linalg.solve(axes, np.append(1, -tsls)))))
-            for circle in _circles(len(axes)):
-                scan = [starts[0], *(evaluate(np.append(padding, each)) for each in circle)]
-                values = np.array([point.value for point in scan])
-                dips = (values < np.roll(values, 1)) & (values <= np.roll(values, -1))
-                starts += [scan[place] for place in np.flatnonzero(dips) if place]
+            for other in _other_directions(len(axes)):
+                plane = np.column_stack([starts[0].position, np.append(padding, other)])
+                starts += map(evaluate, _dips(design.reweightable, columns, plane))
         minima: list[Minimum] = []
         for start in starts:
             if np.isfinite(start.value):
@@ -172,13 +170,29 @@ class CUE(ContinuouslyUpdated):
         return np.linalg.inv(estimate.kernel.form(self._regressors()))
 
 
-def _circles(size: int) -> Iterator[FloatArray]:
-    """Yield half circles from the first axis towards each other axis, and between them."""
-    angles = np.arange(1, SCAN_POINTS) * np.pi / SCAN_POINTS
-    first, *others = np.eye(size)
-    between = [(a + sign * b) / np.sqrt(2) for a, b in combinations(others, 2) for sign in (1, -1)]
-    for direction in others + between:
-        yield np.outer(np.cos(angles), first) + np.outer(np.sin(angles), direction)
+def _other_directions(size: int) -> list[FloatArray]:
+    """Return every axis but the first, and the directions between those."""
+    others = list(np.eye(size)[1:])
+    pairs = combinations(others, 2)
+    return others + [(a + sign * b) / np.sqrt(2) for a, b in pairs for sign in (1, -1)]
+
+
+def _dips(instruments: Projection, columns: Columns, plane: FloatArray) -> FloatArray:
+    """Scan the directions in a plane, and return the objective's dips other than the first axis."""
+    angles = np.arange(SCAN_POINTS) * np.pi / SCAN_POINTS
+    mixes = np.column_stack([np.cos(angles), np.sin(angles)])
+    if instruments.rank > MOST_MOMENTS_FORMED:
+        values = np.array([_OnSphere(instruments, columns, plane @ mix).value for mix in mixes])
+    else:
+        # Omega is quadratic in the mix, so three passes over the data serve every angle.
+        first, second = resid = (columns @ plane).T
+        basis = instruments.basis
+        own, other, both = (basis.gram(each**2) for each in (first, second, first + second))
+        sums = basis.cross(resid.T)
+        omegas = (a * a * own + b * b * other + a * b * (both - own - other) for a, b in mixes)
+        values = np.array([*map(inverse_form, mixes @ sums.T, omegas)])
+    is_dip = (values < np.roll(values, 1)) & (values <= np.roll(values, -1))
+    return mixes[1:][is_dip[1:]] @ plane.T
 
 
 class JCUE(ContinuouslyUpdated):
