@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 FloatArray: TypeAlias = NDArray[Any]
 IntArray: TypeAlias = NDArray[Any]
-BoolArray: TypeAlias = NDArray[Any]
+BoolArray: TypeAlias = Any
 Matrix: TypeAlias = Any
 """A two-dimensional numpy array or scipy sparse array."""
 Rows: TypeAlias = NDArray[Any] | slice

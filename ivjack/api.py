@@ -15,13 +15,13 @@ from ivjack.results.summary import number
 
 _DEFAULTS = {"missing": "drop", "use_t": False}
 _PARAMETERS = {
-    "absorb": 'str, optional\n    Fixed effects that are controls but not reported, as in ``"a + b:c"``.',
-    "weights": "str or array_like, optional\n    Each row is multiplied by the root of its weight.",
-    "subset": "array_like, optional\n    A boolean mask or index labels.",
-    "missing": '{"drop", "raise"}\n    What to do with rows that have a missing value.',
-    "eval_env": "int, dict or patsy.EvalEnvironment, optional\n    Where other names are looked up.",
-    "cov_kwds": "dict, optional\n    ``groups``, ``maxlags`` or ``use_correction``.",
-    "use_t": "bool\n    Use Student's t and F in place of the normal and chi-squared distributions.",
+    "absorb": ("str, optional", 'Fixed effects, as in ``"a + b:c"``. They are not reported.'),
+    "weights": ("str or array_like, optional", "Each row is multiplied by the root of its weight."),
+    "subset": ("array_like, optional", "A boolean mask or index labels."),
+    "missing": ('{"drop", "raise"}', "What to do with rows that have a missing value."),
+    "eval_env": ("int, dict or EvalEnvironment, optional", "Where other names are looked up."),
+    "cov_kwds": ("dict, optional", "``groups``, ``maxlags`` or ``use_correction``."),
+    "use_t": ("bool", "Use Student's t and F in place of the normal and chi-squared."),
 }
 
 
@@ -48,7 +48,7 @@ def function_for(model: type[BaseModel]) -> Callable[..., Any]:
     choices = ", ".join(f'"{each}"' for each in model.cov_types)
     described = {
         **_PARAMETERS,
-        "cov_type": f"{{{choices}}}, optional\n    The first is the default.",
+        "cov_type": (f"{{{choices}}}, optional", "The first is the default."),
     }
     lines = [
         f"Fit {model.title} from a formula; `{model.__name__}` describes the estimator.\n",
@@ -56,7 +56,7 @@ def function_for(model: type[BaseModel]) -> Callable[..., Any]:
         f'formula : str\n    Such as ``"{model.example}"``.',
         "data : DataFrame, polars or pyarrow table, or dict of arrays",
         *(f"{option.name}\n    See `{model.__name__}`." for option in own),
-        *(f"{each} : {described[each]}" for each in shared),
+        *("{} : {}\n    {}".format(each, *described[each]) for each in shared),
     ]
     function.__doc__ = "\n".join(lines)
     return function

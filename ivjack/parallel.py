@@ -7,6 +7,8 @@ from types import ModuleType
 from typing import Any
 
 MOST_BATCHES = 100
+QUIET_SECONDS = 2
+"""A shorter run shows no progress bar."""
 
 
 def optional(name: str) -> ModuleType | None:
@@ -35,8 +37,11 @@ def run_tasks(
 
     tqdm = optional("tqdm") if progress else None
     outcomes: list[Any] = []
-    # The delay keeps short runs silent.
-    with tqdm.tqdm(total=count, unit=unit, delay=2, leave=False) if tqdm else nullcontext() as bar:
+    with (
+        tqdm.tqdm(total=count, unit=unit, delay=QUIET_SECONDS, leave=False)
+        if tqdm
+        else nullcontext() as bar
+    ):
         for batch in finished:
             outcomes += batch
             if bar is not None:

@@ -44,7 +44,9 @@ class Controls:
                 self.absorbed = Projection(effects, nothing, effects.rank)
         elif columns.absorbed:
             # Taking out the absorbed effects fills in the indicators' zeros.
-            check_dense_size(*columns.indicators.shape, "the categorical controls beside absorb=")
+            check_dense_size(
+                self.nobs, columns.indicators.shape[1], "the categorical controls beside absorb="
+            )
             self.absorbed = Projection.on(Span(self.nobs, columns.absorbed), row_scale)
             reported = (columns.indicators.toarray(), columns.numeric)
             span = Span(self.nobs, columns.absorbed, dense=reported)

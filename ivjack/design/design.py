@@ -251,8 +251,9 @@ class Design(Regression):
         if self.k_instruments < self.k_endogenous:
             raise ValueError(
                 f"The model is not identified: {counted(self.k_endogenous, role)} "
-                f"({listing(self.names.endogenous)}) but {counted(self.k_instruments, 'instrument')}"
-                " by rank, once the controls are taken out. Add instruments."
+                f"({listing(self.names.endogenous)}) but "
+                f"{counted(self.k_instruments, 'instrument')} by rank, once the controls are "
+                "taken out. Add instruments."
             )
         left = self.unexplained_gram.diagonal()[1:] / self.net_gram.diagonal()[1:]
         if exact := [self.names.endogenous[k] for k in np.flatnonzero(left < 1e-16)]:

@@ -35,8 +35,7 @@ def parse_iv(formula: str) -> Formula:
     """Parse ``outcome ~ controls + [endogenous ~ instruments]``."""
     outcome, right = _sides(formula, SYNTAX)
     summands = _summands(right)
-    brackets = [summand for summand in summands if "~" in _outline(summand[1], depth=1)]
-    brackets = [summand for summand in brackets if _has_bracket(summand[1])]
+    brackets = [summand for summand in summands if _has_bracket(summand[1])]
     if not brackets:
         raise ValueError(f"The formula has no [endogenous ~ instruments] bracket. {SYNTAX}")
     if len(brackets) > 1:
@@ -189,7 +188,7 @@ def _parse_summand(text: str) -> tuple[list[Term], bool]:
     """Return the terms of one summand, and whether it removes the intercept."""
     if is_name(text) or text == "1":
         return [() if text == "1" else (text,)], False
-    if "~" in _outline(text) or (text.startswith("(") and _has_bracket(text[1:-1])):
+    if "~" in _outline(text):
         raise ValueError(f"The '~' in {text!r} is out of place. {SYNTAX}")
     try:
         with warnings.catch_warnings():

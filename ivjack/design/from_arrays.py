@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack._typing import BoolArray, FloatArray, IntArray, Matrix
 from ivjack.design.instruments import ArrayInstruments, span_of_sparse
 from ivjack.design.sample import RowMask
 from ivjack.design.table import RowSelection, Table
@@ -57,7 +57,7 @@ class ArraySample:
                 check_finite(to_dense(matrix[:, [column]]), where)
 
     def variables(
-        self, is_control: FloatArray, excluded: Span, instruments: ArrayInstruments
+        self, is_control: BoolArray, excluded: Span, instruments: ArrayInstruments
     ) -> Variables:
         """Split the columns of exog into controls and regressors of interest."""
         exog, labels = self.matrices["exog"], self.labels["exog"]
@@ -131,7 +131,7 @@ def _read(name: str, raw: Any) -> Matrix:
     if not sparse.issparse(raw):
         return read_matrix(raw, name)
     if name != "instrument":
-        check_dense_size(*raw.shape, name)
+        check_dense_size(raw.shape[0], raw.shape[1], name)
         return raw.toarray().astype(float)
     matrix = sparse.csr_array(raw, dtype=float, copy=True)
     matrix.sum_duplicates()
@@ -184,11 +184,11 @@ def _flags(matrix: Matrix, test: Any) -> Matrix:
     return sparse.csr_array((test(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _constant_columns(matrix: FloatArray) -> FloatArray:
+def _constant_columns(matrix: FloatArray) -> BoolArray:
     return (matrix == matrix[:1]).all(axis=0) & matrix[:1].any(axis=0)
 
 
-def _shared_columns(regressors: FloatArray, instruments: Matrix) -> FloatArray:
+def _shared_columns(regressors: FloatArray, instruments: Matrix) -> BoolArray:
     """Tell which columns are equal, comparing in full only those with equal fingerprints."""
     probe = np.sin(np.arange(1.0, len(regressors) + 1))
     slack = 1e-9 * np.abs(regressors).sum(axis=0)

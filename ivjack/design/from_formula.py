@@ -72,8 +72,8 @@ def variables_from_formula(
     exogenous = (*parsed.controls, *absorbed, *([()] if cells else []))
     endogenous_blocks = code_terms(parsed.endogenous, exogenous, values)
     if parsed.endogenous and not endogenous_blocks:
-        names = listing(map(term_name, parsed.endogenous))
-        raise ValueError(f"The endogenous regressor {names} takes only one value.")
+        name = term_name(parsed.endogenous[0])
+        raise ValueError(f"The endogenous regressor {name} takes only one value.")
 
     factor_codes = () if own_contrasts else tuple(cells[term] for term in reported if term in cells)
     controls, control_places = _control_columns(

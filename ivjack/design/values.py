@@ -119,7 +119,7 @@ def read_categorical(raw: Any, name: str) -> Categorical:
 def read_matrix(raw: Any, name: str) -> FloatArray:
     """Return numbers as a two-dimensional float array, with NaN where they are missing."""
     if isinstance(raw, np.ma.MaskedArray):
-        raw = raw.astype(float).filled(np.nan)
+        raw = np.ma.filled(raw.astype(float), np.nan)
     if hasattr(raw, "to_pandas"):
         raw = raw.to_pandas()
     if not isinstance(raw, pd.DataFrame | pd.Series):

@@ -57,7 +57,9 @@ class AndersonRubin(CoefficientTest):
         if self.errors.is_homoskedastic:
             weights = self.axes @ combination
             variance = weights @ design.unexplained_gram @ weights / design.df_first_stage
-            return weights @ design.explained_gram @ weights / variance / design.k_instruments
+            return (
+                float(weights @ design.explained_gram @ weights / variance) / design.k_instruments
+            )
         variance = np.einsum("a,aibj,b->ij", combination, self._variances, combination)
         return inverse_form(self._moments @ combination, variance) / design.k_instruments
 

@@ -101,19 +101,17 @@ class JackknifeAndersonRubin(CoefficientTest):
         # The pairs' weights are 1, -t and t^2, so each antidiagonal gives one power of t.
         signed = np.fliplr(ratio.variance * np.outer([1, -1, 1], [1, -1, 1]))
         variance = np.polynomial.Polynomial([signed.trace(2 - power) for power in range(5)])
-        quartic = quadratic_in_step(ratio.numerator) ** 2 - critical**2 * variance
-        undefined = []
 
         def accepts(combination: FloatArray) -> bool:
+            # Where the variance is not positive, the limit as it falls to 0 decides.
             numerator, spread = ratio.parts(combination)
-            undefined.append(spread <= 0)
-            return spread <= 0 or numerator <= critical * np.sqrt(spread)
+            accepted = numerator <= critical * np.sqrt(max(spread, 0))
+            if accepted and spread <= 0:
+                warn(
+                    "The set has values whose jackknife variance is not positive.", VarianceWarning
+                )
+            return accepted
 
-        intervals = self._between(np.append(quartic.roots(), variance.roots()), accepts)
-        if any(undefined):
-            warn(
-                "The jackknife variance is not positive for some values. The test cannot reject "
-                "those, so the set includes them.",
-                VarianceWarning,
-            )
-        return intervals
+        numerator = quadratic_in_step(ratio.numerator)
+        quartic = numerator**2 - critical**2 * variance
+        return self._between(np.append(quartic.roots(), numerator.roots()), accepts)

@@ -112,7 +112,7 @@ class ConfidenceSet:
 
     def __str__(self) -> str:
         pieces = [
-            f"{'(' if math.isinf(low) else '['}{low:.6g}, {high:.6g}{')' if math.isinf(high) else ']'}"
+            f"[{low:.6g}, {high:.6g}]".replace("[-inf", "(-inf").replace("inf]", "inf)")
             for low, high in self.intervals
         ]
         return " U ".join(pieces) or "empty"

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import integrate, optimize, special, stats
 
 from ivjack._typing import FloatArray
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals
 from ivjack.inference.outcomes import TestResult
 from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.small import inverse_form, relative_eigen
@@ -28,16 +28,23 @@ class _Homoskedastic(CoefficientTest):
         return self.axes.T @ self.design.unexplained_gram @ self.axes / self.design.df_first_stage
 
     @cached_property
+    def _extremes(self) -> tuple[FloatArray, FloatArray]:
+        return relative_eigen(self._explained, self._noise)
+
+    @property
     def _range(self) -> FloatArray:
-        return np.maximum(relative_eigen(self._explained, self._noise)[0], 0)
+        return np.maximum(self._extremes[0], 0)
 
     def _ratio(self, combination: FloatArray) -> float:
         return (
             combination @ self._explained @ combination / (combination @ self._noise @ combination)
         )
 
-    def _where_ratio_is(self, ratio: float) -> FloatArray:
-        return quadratic_in_step(self._explained - ratio * self._noise).roots()
+    def _below_largest_by(self, gap: float) -> FloatArray:
+        """Return the two steps at which s is so far below its largest value."""
+        mix = np.sqrt([gap, np.ptp(self._range) - gap])
+        combinations = self._extremes[1] @ np.column_stack([mix, mix * [1, -1]])
+        return -combinations[1] / combinations[0]
 
     def obstacle(self) -> str | None:
         if self.design.k_endogenous == 1:
@@ -73,12 +80,11 @@ class Score(_Homoskedastic):
 
     def _accepted_steps(self, alpha: float) -> Intervals:
         critical = stats.chi2.isf(alpha, 1)
-        ratios = np.array([critical])
-        if self.design.k_instruments > 1:
-            # The statistic is s - least * largest / (least + largest - s).
-            total, product = self._range.sum(), self._range.prod()
-            ratios = np.roots([1, -total - critical, product + critical * total])
-        roots = [root for s in ratios[np.isreal(ratios)].real for root in self._where_ratio_is(s)]
+        # The statistic is s - least * largest / (least + largest - s).
+        spread = np.ptp(self._range)
+        gaps = np.roots([1, critical - spread, critical * self._range[0]])
+        gaps = gaps[np.isreal(gaps)].real
+        roots = [root for gap in gaps if 0 < gap < spread for root in self._below_largest_by(gap)]
         return self._between(np.array(roots), lambda each: self._statistic(each) <= critical)
 
 
@@ -119,5 +125,6 @@ class ConditionalLikelihoodRatio(_Homoskedastic):
         most = min(np.ptp(self._range), stats.chi2.isf(alpha, self.design.k_instruments) + 1)
         if self._pvalue(most) >= alpha:
             return [(-np.inf, np.inf)]
-        ratio = self._range[0] + optimize.brentq(lambda z: self._pvalue(z) - alpha, 0, most)
-        return self._between(self._where_ratio_is(ratio), lambda each: self._ratio(each) <= ratio)
+        critical = optimize.brentq(lambda z: self._pvalue(z) - alpha, 0, most)
+        roots = self._below_largest_by(np.ptp(self._range) - critical)
+        return self._between(roots, lambda each: self._ratio(each) <= self._range[0] + critical)

@@ -135,7 +135,7 @@ class KernelModel(JELModel):
         raise NotImplementedError
 
     def _bandwidth_at(self, rate: float) -> FloatArray:
-        """Return the bandwidths at which the kernel has the regressors' spread times ``n^-rate``."""
+        """Return bandwidths that give the kernel each regressor's spread times ``n^-rate``."""
         return self.sample.points.std(axis=0, ddof=1) * self.nobs**-rate / self._kernel.spread
 
     def _describe(self, cov_type: str) -> tuple[Mapping[str, str], list[str]]:

@@ -141,9 +141,10 @@ class KernelMoments(KernelModel):
             self.bandwidth = self.bandwidth * distance.max() / 0.9
         elif (alone := distance >= 1).any():
             raise ValueError(
-                f"{counted(int(alone.sum()), 'row')} ({listing(sample.rows.index[alone], 5)}) have "
-                f"no neighbours{' in some group' * (groups is not None)} inside the bandwidth, once "
-                f"one is left out. Drop them, or widen the bandwidth {distance.max():.3g} times."
+                f"{counted(int(alone.sum()), 'row')} ({listing(sample.rows.index[alone], 5)}) "
+                f"will have no neighbours{' in some group' * (groups is not None)} inside the "
+                "bandwidth when the jackknife leaves out a row. Drop them, or widen the "
+                f"bandwidth more than {distance.max():.3g} times."
             )
         smoother = Smoother(sample.points, self.bandwidth, self._kernel)
         return KernelRegression(smoother, sample.outcome, members, self.derivative)
@@ -190,7 +191,7 @@ class KernelMoments(KernelModel):
 
     @cached_property
     def _is_additive(self) -> bool:
-        """Whether the moments are ``a(data, mu) - theta``, so that one jackknife serves all theta."""
+        """Whether the moments are ``a(data, mu) - theta``, so one jackknife serves every theta."""
         fitted, errors = self._regression.fitted, np.sqrt(self._cov("jackknife").diagonal())
         whole = self._moments(self.params, fitted)
         shifts = [scale * errors * np.arange(1, len(errors) + 1) for scale in (-0.7, 1.3)]
@@ -244,7 +245,5 @@ class _Refitted:
             return sign * np.inf
 
         if excess(self.centre) > 0:
-            raise ValueError(
-                "JEL rejects the estimate itself, so the smoothing is too rough; use a larger bandwidth."
-            )
+            raise ValueError("JEL rejects the estimate itself; use a larger bandwidth.")
         return [(end(-1), end(1))]

@@ -143,7 +143,7 @@ class ManyCovariates(JELModel):
 
     @cached_property
     def _axes(self) -> tuple[FloatArray, FloatArray]:
-        """``[y - x estimate, x]``: centred, since y's origin must not matter, and net of controls."""
+        """``[y - x estimate, x]``, centred so that origins do not matter; and net of controls."""
         change = np.array([[1.0, 0.0], [-self.params[0], 1.0]])
         design = self.design
         return design.controls.centred(design.joint) @ change, design.net @ change

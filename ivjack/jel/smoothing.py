@@ -1,5 +1,6 @@
 """Product kernels of any even order, evaluated on all pairs of rows one block at a time."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -56,22 +57,25 @@ class Kernel:
     def reach(self) -> float:
         return GAUSSIAN_REACH if self.name == "gaussian" else 1.0
 
-    def __call__(self, distance: FloatArray, slope: bool) -> tuple[FloatArray, FloatArray | None]:
-        """Return the kernel and, if asked, its derivative."""
+    def _envelope(self, squared: FloatArray) -> FloatArray:
+        if self.name != "gaussian":
+            return squared < 1
+        # The cap keeps products of weights clear of slow subnormal numbers.
+        return np.exp(-0.5 * np.minimum(squared, 200))
+
+    def value(self, distance: FloatArray) -> FloatArray:
         squared = distance * distance
-        if self.name == "gaussian":
-            # The cap keeps products of weights clear of slow subnormal numbers.
-            envelope = np.exp(-0.5 * np.minimum(squared, 200))
-        else:
-            envelope = squared < 1
-        value, derivative = (
-            (each[0] if len(each) == 1 else polynomial.polyval(squared, each)) * envelope
-            if wanted
-            else None
-            for each, wanted in zip(self._polynomials, (True, slope), strict=True)
-        )
-        assert value is not None
-        return value, None if derivative is None else derivative * distance
+        return _evaluate(self._polynomials[0], squared) * self._envelope(squared)
+
+    def value_and_slope(self, distance: FloatArray) -> tuple[FloatArray, FloatArray]:
+        squared = distance * distance
+        envelope = self._envelope(squared)
+        value, slope = (_evaluate(each, squared) * envelope for each in self._polynomials)
+        return value, slope * distance
+
+
+def _evaluate(coefficients: FloatArray, points: FloatArray) -> Any:
+    return coefficients[0] if len(coefficients) == 1 else polynomial.polyval(points, coefficients)
 
 
 @dataclass(frozen=True)
@@ -88,18 +92,20 @@ class Smoother:
         scaled = np.ascontiguousarray(((self.points - self.points.mean(axis=0)) / self.bandwidth).T)
         nobs, volume = len(self.points), self.bandwidth.prod()
         for rows in row_blocks(nobs, 8 * nobs):
-            parts = [self.kernel(column[rows, None] - column, slope) for column in scaled]
-            weights = parts[0][0] / volume
-            for value, _ in parts[1:]:
-                weights *= value
-            weights[np.arange(len(weights)), np.arange(nobs)[rows]] = 0
+            distances = [column[rows, None] - column for column in scaled]
             gradient = []
-            for k, (_, derivative) in enumerate(parts):
-                if derivative is not None:
-                    derivative /= volume * self.bandwidth[k]
-                    for value, _ in parts[:k] + parts[k + 1 :]:
-                        derivative *= value
-                    gradient.append(derivative)
+            if slope:
+                values, slopes = zip(*map(self.kernel.value_and_slope, distances), strict=True)
+                gradient = [
+                    math.prod(
+                        values[:k] + values[k + 1 :], start=each / (volume * self.bandwidth[k])
+                    )
+                    for k, each in enumerate(slopes)
+                ]
+            else:
+                values = tuple(map(self.kernel.value, distances))
+            weights = math.prod(values[1:], start=values[0] / volume)
+            weights[np.arange(len(weights)), np.arange(rows.start, rows.stop)] = 0
             yield rows, weights, gradient
 
 

@@ -54,6 +54,7 @@ class BaseModel(Model):
     def description(self) -> str:
         """The title, with the options that differ from their defaults."""
         values = {each: getattr(self, each.name) for each in self.own_options()}
+        values = {k: v for k, v in values.items() if k.name not in self._holds_rows}
         shown = [
             f"{option.name}={value:g}" if isinstance(value, float) else f"{option.name}={value}"
             for option, value in values.items()
@@ -92,7 +93,7 @@ class BaseModel(Model):
     def without_data(self) -> Self:
         """Return a copy that holds nothing of the length of the data."""
         model = copy.copy(self)
-        vars(model).update(dict.fromkeys(self._holds_rows), data=self.data.without_rows())
+        model.__dict__.update(dict.fromkeys(self._holds_rows), data=self.data.without_rows())
         return model
 
     def __getstate__(self) -> dict[str, Any]:
@@ -254,11 +255,11 @@ class IVModel(BaseModel):
 
     @property
     def endog(self) -> FloatArray | None:
-        return self._design and self._design.variables.outcome
+        return None if self._design is None else self._design.variables.outcome
 
     @property
     def exog(self) -> FloatArray | None:
-        return self._design and self._design.regressors().toarray()
+        return None if self._design is None else self._design.regressors().toarray()
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -51,11 +51,12 @@ def _is_pair(entry: Any) -> bool:
 
 
 def _read(entry: Any, kinds: Mapping[str, Any]) -> tuple[str, Choice]:
-    estimator, given = entry if _is_pair(entry) else (entry, {})
+    pair: tuple[Any, Mapping[str, Any]] = entry if _is_pair(entry) else (entry, {})
+    estimator, given = pair
     name = str(getattr(estimator, "key", None) or getattr(estimator, "__name__", estimator)).lower()
     check_choice("estimator", name, [*kinds, *_ALIASES])
     key, implied = _ALIASES.get(name, (name, {}))
-    kind = estimator if isinstance(estimator, type) else kinds[key]
+    kind: Any = estimator if isinstance(estimator, type) else kinds[key]
 
     own = [option.name for option in kind.own_options()]
     check_keywords(given, [*own, *FIT_OPTIONS, "method"])

@@ -33,7 +33,7 @@ class Objective:
         self.value = float(resid @ self.fitted)
 
     def purged(self, columns: Columns) -> Columns:
-        """Return V such that ``Z'V`` is the moments' derivative, net of its part that g explains."""
+        """Return V such that ``Z'V`` is the moments' derivative, net of what g explains."""
         return columns.scale_rows(1 - self.resid * self.fitted)
 
     def half_gradient(self, columns: Columns) -> FloatArray:

@@ -16,7 +16,7 @@ class Point(Protocol):
     value: float
 
     def derivatives(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return directions of natural length, as columns, and the gradient and Hessian along them."""
+        """Return directions of natural length as columns, and the gradient and Hessian in them."""
 
 
 @dataclass(frozen=True)

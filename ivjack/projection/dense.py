@@ -117,7 +117,7 @@ def _independent_columns(
 
     Householder QR shrinks the problem to a square one without squaring its condition number.
     """
-    reduced = np.linalg.qr(columns, mode="r").T.copy()
+    reduced = np.transpose(np.linalg.qr(columns, mode="r")).copy()
     most = min(reduced.shape)
     directions = np.zeros((most, reduced.shape[1]))
     inverse = np.zeros((most, most))

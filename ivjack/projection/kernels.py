@@ -110,7 +110,7 @@ def row_forms(matrix: Matrix, core: FloatArray) -> FloatArray:
     """Return the diagonal of ``matrix @ core @ matrix'``, for a matrix in CSR form."""
     counts = np.diff(matrix.indptr)
     forms = np.zeros(matrix.shape[0])
-    for count in np.flatnonzero(np.bincount(counts)[1:]) + 1:
+    for count in (np.flatnonzero(np.bincount(counts)[1:]) + 1).tolist():
         rows = np.flatnonzero(counts == count)
         for block in row_blocks(len(rows), count * count):
             places = matrix.indptr[rows[block], None] + np.arange(count)

@@ -32,6 +32,7 @@ class BaseResults(Summarised, LikelihoodModelResults):
         False if an iteration stopped early.
     """
 
+    model: Any
     report: Report
     converged = True
     _holds_rows: ClassVar[tuple[str, ...]] = ()
@@ -56,7 +57,7 @@ class BaseResults(Summarised, LikelihoodModelResults):
         self.nobs, self.df_resid, self.cov_type, self.use_t = nobs, df_resid, cov_type, use_t
         self.n_clusters = n_clusters
         self.df_resid_inference = df_resid if n_clusters is None else n_clusters - 1
-        vars(self).update(found or {})
+        self.__dict__.update(found or {})
 
     def cov_params(
         self,
@@ -117,7 +118,7 @@ class BaseResults(Summarised, LikelihoodModelResults):
             gaps = matrix @ self.params - values
             if not np.isnan(statistic := inverse_form(gaps, self.cov_params(matrix, cov_p=cov))):
                 return statistic
-            reason = "the restrictions' covariance is not positive definite, as when one follows from the others"
+            reason = "the covariance of the restrictions is not positive definite"
         warn(f"The Wald test is NaN: {reason}.", VarianceWarning)
         return np.nan
 
@@ -215,9 +216,9 @@ class BaseResults(Summarised, LikelihoodModelResults):
         """
         self._settle()
         self.model = self.model.without_data()
-        vars(self).update(dict.fromkeys(self._holds_rows))
+        self.__dict__.update(dict.fromkeys(self._holds_rows))
         for name in self._transient:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
         self._settle()
@@ -230,7 +231,7 @@ class BaseResults(Summarised, LikelihoodModelResults):
                 f"These results were saved in format {version}, and this ivjack reads up to "
                 f"{FORMAT_VERSION}. Upgrade ivjack."
             )
-        vars(self).update(state)
+        self.__dict__.update(state)
 
 
 class BaseResultsWrapper(wrapper.ResultsWrapper):

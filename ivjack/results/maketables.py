@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_STATS = {"N": "nobs", "r2": "rsquared", "adj_r2": "rsquared_adj", "se_type": "cov_type"}
-_LABELS = {
-    "first_stage_f": "First-stage F",
-    "k_instruments": "Instruments",
-    "estimator": "Estimator",
+_ATTRIBUTES = {
+    "N": "nobs",
+    "r2": "rsquared",
+    "adj_r2": "rsquared_adj",
+    "se_type": "cov_type",
+    "Instruments": "k_instruments",
 }
 
 
@@ -37,11 +38,11 @@ class MakeTablesPlugin:
         return pd.DataFrame(columns, index=self.model.exog_names)
 
     def __maketables_stat__(self, key: str) -> Any:
-        if key == "first_stage_f":
+        if key in ("First-stage F", "first_stage_f"):
             return min(self.first_stage_f.values())
-        if key == "estimator":
+        if key == "Estimator":
             return self.model.description
-        return getattr(self, _STATS.get(key, key), None)
+        return getattr(self, _ATTRIBUTES.get(key, key), None)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -60,9 +61,6 @@ class MakeTablesPlugin:
         }
 
     @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return dict(_LABELS)
-
-    @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["estimator", "N", "k_instruments", "first_stage_f"]
+        # The keys are their own labels, since maketables asks only the first model for labels.
+        return ["Estimator", "N", "Instruments", "First-stage F"]

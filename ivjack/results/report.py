@@ -72,9 +72,8 @@ def iv_report(results: Any) -> Report:
     facts["Largest leverage"] = number(design.instruments.leverage.max())
 
     notes += control_notes(design)
-    notes.append(
-        f"Standard errors {'assume' if errors.is_homoskedastic else 'allow for'} {errors.allows_for}."
-    )
+    verb = "assume" if errors.is_homoskedastic else "allow for"
+    notes.append(f"Standard errors {verb} {errors.allows_for}.")
     if errors.is_dependent:
         notes.append("The F statistics above assume independent rows; first_stage() does not.")
     weakest = effective[0] if design.k_endogenous == 1 else min(effective.min(), conditional.min())

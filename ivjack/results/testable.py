@@ -118,7 +118,7 @@ class TestableResults(BaseResults):
         names = self._chosen(param)
         if len(names) > 1:
             raise ValueError(
-                f"A confidence set is for one coefficient, and there are several: {listing(names)}. "
+                f"A confidence set is for one coefficient, not for {listing(names)}. "
                 "Choose one with param=, or use test_coef for a joint test."
             )
         if method != "wald":

@@ -1,7 +1,7 @@
 """Seeded instrumental-variable designs with a known true coefficient."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ class SimulationDesign:
     """A process that generates data. ``design.draw(seed)`` gives one data set."""
 
     truth: float
-    default_estimators: Any = None
+    default_estimators: ClassVar[Any] = None
 
     def draw(self, seed: Any = None) -> Draw:
         """Return a data frame, its formula and the true coefficient."""

@@ -43,7 +43,7 @@ class Like(SimulationDesign):
         self.means[:, 1:] += signal
 
     def _shrinkage(self) -> FloatArray:
-        """Return the matrix that takes the expected share of noise out of the fitted first stage."""
+        """Return the matrix that takes the expected noise out of the fitted first stage."""
         design, noise = self.design, self.errors[:, 1:]
         if codes.count_levels(self.units) == design.nobs:
             expected = Columns.of(noise).gram(design.excluded.leverage)

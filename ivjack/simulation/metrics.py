@@ -110,7 +110,8 @@ class MonteCarloResults(Summarised):
         if self.shifts:
             shifts = ", ".join(f"{shift:g}" for shift in self.shifts)
             notes.append(
-                f"Tests are at {self.alpha:.0%}. Power is size-adjusted, against a null {shifts} from the truth."
+                f"Tests are at {self.alpha:.0%}. Power is size-adjusted, against a null "
+                f"{shifts} from the truth."
             )
         notes += [f"{label} failed with: {message}" for label, message in self.failures.items()]
         return Summary(tables, notes)

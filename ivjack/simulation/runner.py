@@ -134,8 +134,8 @@ def monte_carlo(
         check_choice("method", choice.method, ("wald", *choice.kind.test_methods))
     experiment = _Experiment(design, choices, np.random.SeedSequence(seed).entropy, inference)
     if inference:
-        shifts = _default_shift(experiment) if shift is None else shift
-        experiment = replace(experiment, shifts=tuple(map(float, np.ravel(shifts))))
+        shift = _default_shift(experiment) if shift is None else shift
+        experiment = replace(experiment, shifts=tuple(map(float, np.ravel(shift))))
 
     outcomes = run_tasks(experiment, check_count("reps", reps, least=2), n_jobs, progress, "draw")
     failures = {label: message for _, errors in outcomes for label, message in errors.items()}
