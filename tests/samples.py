@@ -1,0 +1,102 @@
+"""Small simulated data sets, and the table of estimators that many tests run through."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import patsy
+from numpy.testing import assert_allclose
+
+import ivjack
+from tests.literal import Literal
+
+FORMULA = "y ~ w + [x ~ z1 + z2 + z3 + C(judge)]"
+
+
+def frame(n=240, seed=0):
+    """Heteroskedastic data with dense and categorical instruments and several fixed effects."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        rng.normal(size=(n, 7)), columns=["w", "v", *(f"z{k}" for k in range(1, 6))]
+    )
+    for name, levels in {"judge": 12, "a": 5, "b": 4, "c": 3, "cluster": 40}.items():
+        data[name] = rng.permutation(np.arange(n) % levels)
+    data["court"], data["weight"] = data["judge"] // 4, rng.uniform(0.5, 2, n)
+    noise, effects = rng.normal(size=(2, n)), rng.normal(size=(2, 12))[:, data["judge"]]
+    data["x"] = 1 + 0.6 * data.eval("z1 + z2 + w + a / 3") + effects[0] + noise[0]
+    data["x2"] = 0.7 * data.eval("z3 - z2 + z4") + effects[1] + noise[1]
+    error = 0.5 * noise.sum(axis=0) + rng.normal(size=n) * (0.5 + np.abs(data["z1"]))
+    data["y"] = data.eval("2 + x + w + b / 2") + error
+    return data
+
+
+@cache
+def literal_model(controls, endogenous, instruments):
+    """Return the formula and the literal model for three sums of terms, on `frame()`."""
+    data = frame()
+    W, D, E = (
+        np.asarray(patsy.dmatrix(f, data))
+        for f in (controls, f"0 + {endogenous}", f"0 + {instruments}")
+    )
+    return f"y ~ {controls} + [{endogenous} ~ {instruments}]", Literal(
+        data["y"].to_numpy(), W, D, E
+    )
+
+
+VARIANTS = {
+    "kclass": [{"kappa": 1.05}],
+    "nagar": [{}, {"modified": True}],
+    "fuller": [{}, {"c": 4}],
+    "jive": [{}, {"variant": 2}, {"reverse": True}, {"variant": 2, "reverse": True}],
+    "hful": [{}, {"c": 4}],
+    "ujive": [{}, {"center": False}],
+    "cjive": [{"groups": "cluster"}],
+    "gmm": [{}, {"steps": 3}],
+    "jcue": [{}, {"start": "tsls"}],
+}
+COV_KWDS = {"cluster": {"groups": "cluster"}, "HAC": {"maxlags": 3}}
+MODELS = ivjack.HFUL.estimators
+ESTIMATORS = {name: VARIANTS.get(name, [{}])[0] for name in MODELS}
+"""Each estimator with the options that it cannot do without."""
+CASES = [
+    (name, {**options, "cov_type": cov_type, "cov_kwds": COV_KWDS.get(cov_type)})
+    for name, model in MODELS.items()
+    for options in VARIANTS.get(name, [{}])
+    for cov_type in model.cov_types
+]
+"""Every estimator, variant and covariance."""
+
+
+def case_id(value):
+    if isinstance(value, dict):
+        return ",".join(f"{k}={v}" for k, v in value.items() if k != "cov_kwds")
+    return None
+
+
+def fit(name, formula, data, **options):
+    return getattr(ivjack, name)(formula, data, **{**ESTIMATORS[name], **options})
+
+
+def assert_same_fit(results, params, cov, tolerance=1e-8, names=slice(None)):
+    """Compare in units of standard errors, so that a covariance near 0 gets no free pass."""
+    ours = results.cov_params()
+    ours = ours.loc[names, names] if isinstance(ours, pd.DataFrame) else ours[names, names]
+    scale = np.sqrt(np.diag(cov))
+    assert np.isfinite(scale).all()
+    gap = (np.asarray(results.params[names]) - np.asarray(params)) / scale
+    assert_allclose(gap, 0, atol=tolerance)
+    assert_allclose(
+        (np.asarray(ours) - np.asarray(cov)) / np.outer(scale, scale), 0, atol=tolerance
+    )
+
+
+def assert_same_results(results, expected, tolerance=1e-8, names=None):
+    names = list(results.params.index) if names is None else names
+    cov = expected.cov_params().loc[names, names]
+    assert_same_fit(results, expected.params[names], cov, tolerance, names)
+    assert (results.nobs, results.k_instruments) == (expected.nobs, expected.k_instruments)
+
+
+def assert_rate(rate, expected, reps):
+    """Allow three and a half standard errors of simulation."""
+    assert abs(rate - expected) <= 3.5 * np.sqrt(expected * (1 - expected) / reps), rate
