@@ -10,7 +10,7 @@ from pytest import approx
 from scipy import linalg, stats
 
 import ivjack
-from ivjack.exceptions import VarianceWarning
+from ivjack.exceptions import ManyControlsWarning, VarianceWarning
 from ivjack.inference import endogeneity, overid, strength
 from tests.datasets import CARD, MROZ
 from tests.samples import FORMULA, literal_model
@@ -234,3 +234,21 @@ def test_a_method_that_ignores_the_clusters_warns(data):
     results = ivjack.tsls(FORMULA, data, cov_type="cluster", cov_kwds={"groups": "cluster"})
     with pytest.warns(VarianceWarning, match="assumes independent rows"):
         results.conf_set("jackknife_ar")
+
+
+def test_many_dummies_give_the_same_coefficients_without_a_dense_matrix(data, monkeypatch):
+    results = ivjack.tsls(
+        "y ~ w + C(c) + [x ~ z1 + C(cluster):C(b)]", data, absorb="a", weights="weight"
+    )
+    expected = results.first_stage().coefficients()
+    monkeypatch.setattr("ivjack.results.stages.MOST_DENSE_ENTRIES", 0)
+    table = results.first_stage().coefficients()
+    assert len(table) == len(expected) > 128
+    assert_allclose(
+        table.loc[expected.index, ["coef", "std err"]], expected[["coef", "std err"]], atol=1e-7
+    )
+
+
+def test_many_controls_warn_in_the_jackknife_overidentification_test(data):
+    with pytest.warns(ManyControlsWarning, match="hansen"):
+        ivjack.ujive(FORMULA, data, absorb="cluster").test_overid()

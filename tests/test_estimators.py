@@ -189,3 +189,15 @@ def test_many_slopes_by_category_stay_exact(data):
     controls = np.column_stack([np.ones(len(data)), data["w"]])
     model = literal.Literal(data["y"].to_numpy(), controls, data[["x"]].to_numpy(), instruments)
     assert_same_fit(results, *model.hful())
+
+
+def test_many_reported_dummies_crossed_thinly_with_the_instruments():
+    data = frame(900).assign(
+        judge=np.arange(900) // 3, cell=np.random.default_rng(0).permutation(900) % 30
+    )
+    explicit = ivjack.hful("y ~ C(cell) + [x ~ C(judge)]", data)
+    controls = sm.OLS.from_formula("y ~ C(cell)", data).exog
+    model = literal.Literal(
+        data["y"].to_numpy(), controls, data[["x"]].to_numpy(), np.eye(300)[data["judge"]]
+    )
+    assert_same_fit(explicit, *model.hful())

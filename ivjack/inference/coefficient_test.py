@@ -11,6 +11,8 @@ from ivjack.exceptions import ManyControlsWarning, warn
 from ivjack.inference.outcomes import TestResult, accepted_intervals
 from ivjack.inference.sandwich import Errors
 
+FEW_CONTROLS = 20
+"""So few controls pass without a warning about their number."""
 Intervals = list[tuple[float, float]]
 
 
@@ -81,10 +83,14 @@ class CoefficientTest:
 def warn_of_many_controls(design: Design) -> None:
     """Warn where partialling out the controls moves a jackknife statistic noticeably."""
     overlap = design.excluded.leverage @ design.controls.projection.leverage
-    if (shift := overlap / np.sqrt(2 * design.k_instruments)) > 0.25:
+    warn_of_shift(design, overlap / np.sqrt(2 * design.k_instruments))
+
+
+def warn_of_shift(design: Design, shift: float) -> None:
+    if shift > 0.25:
         warn(
-            f"With {design.k_controls:,} controls partialled out, this jackknife statistic is "
-            f"shifted by about {shift:.2f} standard deviations, so its p-value is off. The Wald "
-            "test of ujive allows for many controls.",
+            f"The {design.k_controls:,} controls have shifted this jackknife statistic by about "
+            f"{shift:.2f} standard deviations, so its p-value is off. The Wald test of ujive and "
+            'test_overid("hansen") allow for many controls.',
             ManyControlsWarning,
         )

@@ -7,6 +7,7 @@ from scipy import special
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
+from ivjack.inference.coefficient_test import FEW_CONTROLS, warn_of_shift
 from ivjack.inference.efficient import EfficientStep, singular_reason
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
@@ -29,6 +30,10 @@ def jackknife(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
     """Chao, Hausman, Newey, Swanson and Woutersen (2014), at HFUL's residuals."""
     instruments = design.instruments
     variance = instruments.off_diagonal_squared_form(Columns.of(resid**2))[0, 0] / instruments.rank
+    # The statistic adds 1 per control to make up for that control's own terms.
+    own_terms = design.controls.projection.leverage @ resid**2 / np.sqrt(variance)
+    if design.k_controls > FEW_CONTROLS:
+        warn_of_shift(design, abs(design.k_controls - own_terms) / np.sqrt(2 * degrees(design)))
     statistic = resid @ instruments.off_diagonal(resid) / np.sqrt(variance) + instruments.rank
     assumes = "independent rows and few controls; allows heteroskedasticity and many instruments"
     return TestResult.chi2(

@@ -199,7 +199,8 @@ class JCUE(ContinuouslyUpdated):
     """The jackknife CUE: efficient under heteroskedasticity and many weak instruments.
 
     It solves CUE's first-order condition without own-observation terms, with the weights taken
-    at a first estimate, so it needs no search. It does not take ``absorb``.
+    at a first estimate, so it needs no search. With dozens of controls its standard errors are
+    conservative. It does not take ``absorb``.
 
     {arguments}
     start : {"hlim", "hful", "liml", "fuller", "tsls"}

@@ -7,12 +7,10 @@ import numpy as np
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import ManyControlsWarning, warn
+from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Estimate, IVModel
 from ivjack.projection import Columns, scale_rows
-
-FEW_CONTROLS = 20
-"""So few controls pass without a warning, however weak the instruments are."""
 
 
 class OffDiagonalModel(IVModel):

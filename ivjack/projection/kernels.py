@@ -159,10 +159,14 @@ def independent_in_order(gram: FloatArray, tolerance: float) -> IntArray:
     """Return the columns of a Gram matrix that the columns before them do not explain."""
     lower = np.zeros_like(gram)
     kept: list[int] = []
-    for column in range(len(gram)):
-        done = len(kept)
-        rest = gram[column:, column] - lower[column:, :done] @ lower[column, :done]
-        if rest[0] > tolerance * gram[column, column]:
-            lower[column:, done] = rest / np.sqrt(rest[0])
-            kept.append(column)
+    for panel in row_blocks(len(gram), BLOCK_ENTRIES // 128):
+        # One matrix product brings in all earlier panels.
+        earlier, below = len(kept), slice(panel.start, None)
+        update = gram[below, panel] - lower[below, :earlier] @ lower[panel, :earlier].T
+        for offset, column in enumerate(range(panel.start, panel.stop)):
+            recent = slice(earlier, len(kept))
+            rest = update[offset:, offset] - lower[column:, recent] @ lower[column, recent]
+            if rest[0] > tolerance * gram[column, column]:
+                lower[column:, len(kept)] = rest / np.sqrt(rest[0])
+                kept.append(column)
     return np.array(kept, dtype=np.intp)

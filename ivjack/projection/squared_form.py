@@ -87,6 +87,7 @@ def _sparse_with_sparse(
         examples = codes.representatives(joint)
         cells1, cells2 = first.cell[examples], second.cell[examples]
     scale = first.row_scale
+    means1, means2 = (_means_for(part, len(columns)) for part in (first, second))
 
     lead_lead, lead_rest, rest_lead, rest_rest = [], [], [], []
     for rows, values in columns:
@@ -99,13 +100,12 @@ def _sparse_with_sparse(
         )
         # Each step takes the group means m out of R, as R - D m.
         lead_lead.append(lead1 @ lead2)
-        lead_rest.append(lead1 @ rest2 - lead_lead[-1] @ second.means)
+        lead_rest.append(lead1 @ rest2 - lead_lead[-1] @ means2)
         raw_rest_lead = rest1 @ lead2
-        rest_rest.append(
-            rest1 @ rest2 - raw_rest_lead @ second.means - first.means.T @ lead_rest[-1]
-        )
+        within = rest1 @ rest2 - raw_rest_lead @ means2 - means1.T @ lead_rest[-1]
+        rest_rest.append(kernels.dense_if_full(within) if sparse.issparse(within) else within)
         if not same:
-            rest_lead.append(raw_rest_lead.T - lead_lead[-1].T @ first.means)
+            rest_lead.append(raw_rest_lead.T - lead_lead[-1].T @ means1)
         if len(lead_rest) == 1:
             _check_size(len(columns), lead_rest[0].size + rest_rest[0].size)
 
@@ -114,6 +114,14 @@ def _sparse_with_sparse(
     if not same:
         yield 1, 1 / second.group_mass, rest_lead, first.core
     yield 1, first.core, rest_rest, second.core
+
+
+def _means_for(part: Indicators, columns: int) -> Matrix:
+    """Many columns are dummies that each touch few groups, so sparse means save memory."""
+    means = part.means
+    if columns > 16 and isinstance(means, np.ndarray) and np.count_nonzero(means) < means.size / 4:
+        return sparse.csr_array(means)
+    return means
 
 
 def _check_size(columns: int, entries: int) -> None:

@@ -1,5 +1,7 @@
 """The first stage and the reduced form."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
@@ -10,9 +12,11 @@ from ivjack.exceptions import VarianceWarning, check_choice, listing, warn
 from ivjack.inference import strength
 from ivjack.inference.efficient import singular_reason
 from ivjack.inference.sandwich import Errors
-from ivjack.projection import Columns
+from ivjack.projection import Columns, codes
+from ivjack.projection.kernels import one_hot
 from ivjack.results.summary import Summarised, Summary, frame_table
 
+MOST_DENSE_ENTRIES = 10**7
 _LABELS = {
     "partial_rsquared": "Partial R-squared",
     "f": "F",
@@ -105,23 +109,29 @@ class Stage(Summarised):
         )
         table["z"] = table["coef"] / table["std err"]
         table["P>|z|"] = 2 * special.ndtr(-table["z"].abs())
-        return table
+        return table[table.index.notna()]
 
-    def _all_instruments(self) -> tuple[Controls, list[str]]:
-        """Factor the controls and the named instruments together, controls first."""
+    def _all_instruments(self) -> tuple[Controls, list[str | None]]:
+        """Factor the controls and the named instruments together; label the kept columns."""
         design = self._design
         controls, names = design.variables.controls, design.names
-        labels = [names.regressors[place] for place in names.control_places]
         blocks = design.variables.instruments.named_blocks(design.nobs)
+        labels: list[str | None] = [names.regressors[place] for place in names.control_places]
         labels += [label for block_labels, _ in blocks for label in block_labels]
         everything = Columns.of(design.controls.reported, *(block for _, block in blocks))
-        # Dummies can be factored as they are; numeric columns need the accuracy of dense ones.
-        parts = [sparse.csr_array(block) for block in everything.blocks]
-        if controls.absorbed or any((part.data != 1).any() for part in parts):
+        if everything.is_dense or design.nobs * everything.width <= MOST_DENSE_ENTRIES:
             columns = ControlColumns(None, (), everything.toarray(), controls.absorbed)
         else:
-            dummies = sparse.hstack(parts, format="csr")
-            columns = ControlColumns(dummies, (), np.empty((design.nobs, 0)), ())
+            # Dummies stay sparse and go first, led by those of the absorbed effects.
+            thin = [one_hot(factor, codes.count_levels(factor)) for factor in controls.absorbed]
+            unreported = [None] * sum(block.shape[1] for block in thin)
+            is_dense = [isinstance(block, np.ndarray) for block in everything.blocks]
+            widths = [block.shape[1] for block in everything.blocks]
+            order = np.argsort(np.repeat(is_dense, widths), kind="stable")
+            labels = [*unreported, *(labels[place] for place in order)]
+            thin += [block for block in everything.blocks if not isinstance(block, np.ndarray)]
+            dense = [np.empty((design.nobs, 0)), *compress(everything.blocks, is_dense)]
+            columns = ControlColumns(sparse.hstack(thin, format="csr"), (), np.hstack(dense), ())
         regression = Controls(columns, design.row_scale)
         return regression, [labels[place] for place in regression.kept]
 
