@@ -173,9 +173,7 @@ def test_names_stay_text(data):
 )
 def test_summary_says_when_not_to_trust_the_interval(design, name, options, advice):
     data, formula, _ = design.draw(0)
-    notes = [
-        note for note in fit(name, formula, data, **options).report.notes if note.startswith("Note")
-    ]
+    notes = fit(name, formula, data, **options).report.cautions
     assert any(advice in note for note in notes) if advice else not notes
 
 

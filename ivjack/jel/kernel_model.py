@@ -1,7 +1,6 @@
 """The input and options that the kernel models share."""
 
 from collections import ChainMap
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -18,6 +17,7 @@ from ivjack.exceptions import counted, listing
 from ivjack.jel.model import JELModel
 from ivjack.jel.smoothing import Kernel, read_bandwidth
 from ivjack.results.report import dropped_notes
+from ivjack.results.summary import Report
 
 
 @dataclass(frozen=True)
@@ -138,9 +138,9 @@ class KernelModel(JELModel):
         """Return bandwidths that give the kernel each regressor's spread times ``n^-rate``."""
         return self.sample.points.std(axis=0, ddof=1) * self.nobs**-rate / self._kernel.spread
 
-    def _describe(self, cov_type: str) -> tuple[Mapping[str, str], list[str]]:
+    def _describe(self, cov_type: str) -> Report:
         widths = (
             f"{name} {h:.4g}" for name, h in zip(self.sample.names, self.bandwidth, strict=True)
         )
         facts = {"Kernel": self.kernel, "Kernel order": str(self.order)}
-        return facts, [f"Bandwidth: {listing(widths)}.", *dropped_notes(self.sample.rows)]
+        return Report(facts, [f"Bandwidth: {listing(widths)}.", *dropped_notes(self.sample.rows)])

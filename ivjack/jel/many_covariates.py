@@ -1,6 +1,5 @@
 """Regression with up to nearly as many controls as rows."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -25,7 +24,7 @@ from ivjack.jel.pseudo_values import LinearPseudoValues, pair_pseudo_values, war
 from ivjack.projection import Projection, Span, kernels, scale_rows
 from ivjack.results.labels import Labels
 from ivjack.results.report import control_notes
-from ivjack.results.summary import number
+from ivjack.results.summary import Report, number
 
 MOST_ROWS_FACTORED = 1000
 """Up to here, the system of Cattaneo, Jansson and Newey is factored; beyond, it is iterated."""
@@ -184,7 +183,7 @@ class ManyCovariates(JELModel):
         values = self._pseudo_values
         return values if method == "jel" else _Modified(values, self._leave_out_form)
 
-    def _describe(self, cov_type: str) -> tuple[Mapping[str, str], list[str]]:
+    def _describe(self, cov_type: str) -> Report:
         design = self.design
         largest = design.controls.projection.leverage.max()
         facts = {"Controls (rank)": f"{design.k_controls:,}", "Largest leverage": number(largest)}
@@ -193,11 +192,9 @@ class ManyCovariates(JELModel):
             f"Standard errors allow for {Errors(cov_type).allows_for}.",
         ]
         is_many = design.k_controls > self.nobs / 10
-        if (cov_type == "HC0" and is_many) or (cov_type == "cjn" and largest > 0.5):
-            notes.append(
-                'Note: With so many controls this interval is too short; use conf_set("mjel").'
-            )
-        return facts, notes
+        is_short = (cov_type == "HC0" and is_many) or (cov_type == "cjn" and largest > 0.5)
+        caution = 'With so many controls this interval is too short; use conf_set("mjel").'
+        return Report(facts, notes, [caution] if is_short else [])
 
 
 class _Modified:

@@ -1,6 +1,6 @@
 """What the models with jackknife empirical likelihood share."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol
 
 from ivjack._typing import FloatArray
@@ -50,7 +50,7 @@ class JELModel(BaseModel):
         """Return the likelihood of all parameters, or of the one at ``place``."""
         raise NotImplementedError
 
-    def _describe(self, cov_type: str) -> tuple[Mapping[str, str], list[str]]:
+    def _describe(self, cov_type: str) -> Report:
         """Return the summary's own facts and notes."""
         raise NotImplementedError
 
@@ -92,6 +92,6 @@ class JELModel(BaseModel):
             cov_type=cov_type,
             use_t=use_t,
         )
-        facts, notes = self._describe(cov_type)
-        results.report = Report({**sample_facts(rows, self.nobs), **facts}, notes)
+        own = self._describe(cov_type)
+        results.report = replace(own, facts=sample_facts(rows, self.nobs) | own.facts)
         return BaseResultsWrapper(results)

@@ -88,9 +88,9 @@ class KClass(KClassFamily):
         return replace(estimate, instruments=Columns.of(design.controls.basis, mixed))
 
     def cautions(self, errors: Errors) -> list[str]:
-        if self.kappa < 1:
-            return ["A fixed kappa below 1 keeps part or all of the bias of OLS; use hful."]
-        return super().cautions(errors)
+        if 0 < self.kappa < 1:
+            return ["A fixed kappa below 1 keeps part of the bias of OLS; use hful."]
+        return super().cautions(errors) if self.kappa else []
 
 
 class TSLS(KClassFamily):

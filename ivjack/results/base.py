@@ -204,7 +204,11 @@ class BaseResults(Summarised, LikelihoodModelResults):
             **self.report.facts,
         }
         heading = Table.of_facts(facts, title or f"{self.model.title} results")
-        return Summary([heading, coefficient_table(self, names, alpha)], self.report.notes)
+        return Summary(
+            [heading, coefficient_table(self, names, alpha)],
+            self.report.notes,
+            self.report.cautions,
+        )
 
     def _settle(self) -> None:
         """Compute whatever must outlive the data."""

@@ -83,7 +83,8 @@ class Comparison(Summarised, Mapping[str, Any]):
                 for row in frame.itertuples()
             ]
             tables.append(Table(rows, "lrrrrrr", has_header=True))
-        return Summary(tables, self._notes)
+        cautions = (caution for each in self.results.values() for caution in each.report.cautions)
+        return Summary(tables, self._notes, dict.fromkeys(cautions))
 
     def plot(self, param: str | None = None, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw a forest plot, and return the figure."""

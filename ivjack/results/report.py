@@ -80,7 +80,7 @@ def iv_report(results: Any) -> Report:
     cautions = [*_weakness(design, errors, weakest), *results.model.cautions(errors)]
     if not results.converged:
         cautions.append("The search did not converge, so the estimate may not be a minimum.")
-    return Report(facts, notes + [f"Note: {caution}" for caution in cautions])
+    return Report(facts, notes, cautions)
 
 
 def _weakness(design: Design, errors: Errors, f_stat: float) -> list[str]:
@@ -92,6 +92,6 @@ def _weakness(design: Design, errors: Errors, f_stat: float) -> list[str]:
         is_weak = np.sqrt(count / 2) * (f_stat - 1) < strength.JACKKNIFE_THRESHOLD
         method = "ar" if errors.is_dependent else "jackknife_ar"
     call = f'conf_set("{method}")' if design.k_endogenous == 1 else f'test_coef(values, "{method}")'
-    return [f"The instruments are weak, so do not trust the Wald interval; use {call}."] * bool(
+    return [f"The instruments are weak, so do not trust Wald intervals; use {call}."] * bool(
         is_weak
     )

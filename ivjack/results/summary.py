@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
@@ -30,7 +30,9 @@ class Report:
     """What a summary says besides the coefficients. It survives ``remove_data``."""
 
     facts: dict[str, str]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    cautions: list[str] = field(default_factory=list)
+    """Reasons to distrust the intervals, each with what to use instead."""
 
 
 def number(value: float, decimals: int = 4) -> str:
@@ -127,10 +129,12 @@ class Table(SimpleTable):
 class Summary(summary.Summary):
     """A statsmodels summary: ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
 
-    def __init__(self, tables: list[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self, tables: list[Table], notes: Sequence[str], cautions: Iterable[str] = ()
+    ) -> None:
         super().__init__()
         self.tables = tables
-        self.extra_txt = "\n".join(notes) or None
+        self.extra_txt = "\n".join([*notes, *(f"Note: {each}" for each in cautions)]) or None
 
     @property
     def _notes(self) -> list[str]:

@@ -57,7 +57,7 @@ def measure_here(name):
     if first > 12:
         return first, memory
     times = [timed(run) for _ in range(MOST_SLOW_REPEATS if first < 3 else 2)]
-    if statistics.median(times) < 0.02:
+    if name.startswith("small"):
         times += [timed(run) for _ in range(200)]
     return statistics.median(times), memory
 

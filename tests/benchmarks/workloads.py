@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import methodcaller
 
 import numpy as np
 import pandas as pd
@@ -65,11 +66,15 @@ def gram():
     return lambda: instruments.T @ instruments
 
 
+def after_fit(call, function, load, formula, **options):
+    frame = load()
+    # Results remember what they compute, so each timed call gets fresh ones.
+    fresh = [function(formula, frame, **options) for _ in range(MOST_SLOW_REPEATS + 1)]
+    return lambda: call(fresh.pop())
+
+
 def census_set(method):
-    frame = data.census()
-    # Results remember their tests, so each timed call gets fresh ones.
-    fresh = [ivjack.hful(AK180, frame) for _ in range(MOST_SLOW_REPEATS + 1)]
-    return lambda: fresh.pop().conf_set(method)
+    return after_fit(methodcaller("conf_set", method), ivjack.hful, data.census, AK180)
 
 
 def census_compare():
@@ -112,6 +117,10 @@ JOBS = {
     "1M rows ujive": partial(fit, ivjack.ujive, partial(data.judges, 10**6), JUDGES, absorb="cell"),
     "AK180 jackknife AR set": partial(census_set, "jackknife_ar"),
     "AK180 modified JEL set": partial(census_set, "mjel"),
+    "patents tsls": partial(fit, ivjack.tsls, data.patents, PATENTS, absorb="ind_year"),
+    "patents tsls summary": partial(
+        after_fit, str, ivjack.tsls, data.patents, PATENTS, absorb="ind_year"
+    ),
     "AK180 compare": census_compare,
     "AK180 jcue": partial(fit, ivjack.jcue, data.census, AK180),
     "medium CUE": partial(fit_arrays, ivjack.CUE, *MEDIUM),
@@ -146,6 +155,7 @@ WORKLOADS = [
     Workload("10M rows ujive", "1M rows ujive", 12, 4000),
     Workload("AK180 jackknife AR set", "AK180 hful", 5),
     Workload("AK180 modified JEL set", "AK180 hful", 5),
+    Workload("patents tsls summary", "patents tsls", 1),
     Workload("AK180 compare", "AK180 hful", 3),
     Workload("AK180 jcue", "AK180 hful", 10),
     Workload("medium CUE", "medium IVGMMCUE", 1 / 10),
