@@ -33,4 +33,5 @@ nb_execution_timeout = 300
 
 html_theme = "pydata_sphinx_theme"
 html_title = "ivjack"
+html_theme_options = {"secondary_sidebar_items": []}
 html_show_sourcelink = False

@@ -7,8 +7,9 @@ from typing import Any
 from ivjack.design import Design, variables_from_formula
 from ivjack.design.from_formula import DATA_OPTIONS
 from ivjack.exceptions import check_choice, check_keywords, listing
-from ivjack.models.base import FIT_OPTIONS, BaseModel, IVModel
+from ivjack.models.base import FIT_OPTIONS, BaseModel
 from ivjack.models.choices import read_choices
+from ivjack.models.iv import IVModel
 from ivjack.results.comparison import Comparison
 from ivjack.results.report import control_notes, sample_facts
 from ivjack.results.summary import number

@@ -128,3 +128,9 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_share(name: str, value: float, least: float = 0.0) -> None:
+    """Refuse a value outside [least, 1)."""
+    if check_number(name, value, least) >= 1:
+        raise ValueError(f"{name} must be below 1, not {value!r}.")

@@ -63,6 +63,7 @@ CONVERSIONS = {
     "object": typed(object, object, object),
     "string": lambda data: data.assign(judge=data["judge"].map("j{:02}".format).astype("string")),
     "unused levels": lambda data: data.assign(judge=pd.Categorical(data["judge"], range(-3, 20))),
+    "categories of numbers": lambda data: data.astype({"y": "category", "weight": "category"}),
     "arrow dictionary": lambda data: data.assign(
         judge=pd.arrays.ArrowExtensionArray(
             pa.array(data["judge"].map("j{:02}".format)).dictionary_encode()

@@ -57,6 +57,9 @@ def test_a_control_with_over_1000_levels_is_absorbed_unasked():
     results = ivjack.ujive(FORMULA + " + C(firm)", data)
     assert_same_results(results, ivjack.ujive(FORMULA, data, absorb="firm"))
     assert "firm has over 1,000 levels" in results.summary().as_text()
+    data["flag"] = data.index >= 2200
+    results = ivjack.tsls(FORMULA + " + C(firm):flag", data)
+    assert np.allclose(results.predict(data), results.fittedvalues)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -229,6 +232,8 @@ def test_options_in_the_wrong_place(data):
 def test_an_exact_fit(data):
     data["y"] = 1 + 2 * data["x"]
     assert ivjack.tsls(FORMULA, data).params["x"] == pytest.approx(2)
+    with pytest.raises(ValueError, match="explain the outcome y exactly"):
+        ivjack.tsls(FORMULA, data).test_overid("sargan")
     for name in ("liml", "hful", "gmm", "cue", "jcue"):
         with pytest.raises(ValueError, match="explain the outcome y exactly"):
             fit(name, FORMULA, data)

@@ -3,7 +3,8 @@
 import numpy as np
 
 import ivjack
-from ivjack.models.base import Estimate, IVModel
+from ivjack.models.estimate import Estimate
+from ivjack.models.iv import IVModel
 from tests.samples import FORMULA, assert_same_fit
 
 

@@ -9,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pytest import approx
+from statsmodels.base.model import Model
 
 import ivjack
 from ivjack.exceptions import LeverageWarning, PredictionWarning
@@ -46,7 +47,8 @@ def test_behaves_as_statsmodels_does(data, use_t):
             rtol=1e-7,
         )
     assert_allclose(ours.model.exog, ols.model.exog)
-    assert isinstance(ours.model, sm.OLS.__mro__[-2])
+    assert_allclose(ours.model.predict(ours.params), ols.fittedvalues)
+    assert isinstance(ours.model, Model)
 
 
 def test_an_unknown_coefficient_gets_the_nearest(data):

@@ -32,7 +32,7 @@ class Block:
         if self.is_categorical:
             table, cell = sparse.csr_array(np.ones((1, 1))), np.zeros(nobs, dtype=np.int64)
             for code, contrast in self.contrasts.items():
-                cell += table.shape[0] * _as_categorical(values[code]).codes.astype(np.int64)
+                cell += table.shape[0] * values[code].categorical().codes.astype(np.int64)
                 table = sparse.csr_array(sparse.kron(sparse.csr_array(contrast), table, "csr"))
             return table[cell]
         check_dense_size(nobs, len(self.names), self.term)
@@ -40,7 +40,7 @@ class Block:
         for code, contrast in self.contrasts.items():
             value = values[code]
             if contrast is not None:
-                parts.append(contrast[_as_categorical(value).codes])
+                parts.append(contrast[value.categorical().codes])
             elif isinstance(value, Numeric):
                 parts.append(value.values)
         return row_products(parts)
@@ -120,7 +120,3 @@ def _stand_in(code: str, value: Value) -> tuple[_StandIn, object]:
         return _StandIn(code), np.zeros((1, value.width))
     check_dense_size(value.width, value.width, f"the contrasts of {code}")
     return _StandIn(code), patsy.builtins.C(value.levels[:1], value.contrast, value.levels)
-
-
-def _as_categorical(value: Value) -> Categorical:
-    return value if isinstance(value, Categorical) else value.as_levels()

@@ -1,181 +1,20 @@
 """A model's variables with their projections: what every estimator and test starts from."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from ivjack._typing import FloatArray, IntArray
-from ivjack.design.controls import Controls
-from ivjack.design.variables import Names, Variables
+from ivjack._typing import FloatArray
+from ivjack.design.regression import Regression
 from ivjack.exceptions import (
-    CollinearityWarning,
-    LeverageWarning,
     PerfectFirstStageWarning,
     counted,
     listing,
     warn,
 )
-from ivjack.projection import Columns, Complement, Projection, Span, scale_rows
-from ivjack.projection.dense import ROUNDING
-
-UNIT_LEVERAGE = 1 - 1e-8
-"""Leverages above this are 1 up to rounding."""
-
-
-class Regression:
-    """An outcome and regressors of interest, with the controls factored and taken out.
-
-    Every array here is weighted: its rows are multiplied by the roots of the weights.
-    Estimators work on ``[controls.basis, net[:, 1:]]``; `params` and `reported_cov` translate
-    back to the user's columns.
-
-    Attributes
-    ----------
-    variables : Variables
-    controls : Controls
-    """
-
-    def __init__(self, variables: Variables) -> None:
-        self.variables = variables
-
-    @property
-    def names(self) -> Names:
-        return self.variables.names
-
-    @property
-    def nobs(self) -> int:
-        return len(self.variables.outcome)
-
-    @property
-    def k_endogenous(self) -> int:
-        return self.variables.endogenous.shape[1]
-
-    @property
-    def k_controls(self) -> int:
-        return self.controls.projection.rank
-
-    @property
-    def df_resid(self) -> int:
-        return self.nobs - self.k_controls - self.k_endogenous
-
-    @cached_property
-    def row_scale(self) -> FloatArray | None:
-        return self.variables.row_scale
-
-    @cached_property
-    def controls(self) -> Controls:
-        return Controls(self.variables.controls, self.row_scale)
-
-    @cached_property
-    def joint(self) -> FloatArray:
-        """``[y, D]``: the outcome beside the endogenous regressors."""
-        stacked = np.vstack([self.variables.outcome, self.variables.endogenous.T]).T
-        return scale_rows(stacked, self.row_scale)
-
-    @cached_property
-    def net(self) -> FloatArray:
-        """``M_W [y, D]``: what the controls leave."""
-        return np.asfortranarray(self.controls.projection.residuals(self.joint))
-
-    @cached_property
-    def net_gram(self) -> FloatArray:
-        return self.net.T @ self.net
-
-    @cached_property
-    def _on_controls(self) -> FloatArray:
-        return self.controls.coefficients(self.joint)
-
-    @cached_property
-    def places(self) -> IntArray:
-        """For each estimated coefficient, controls first, its place among the regressors."""
-        names = self.names
-        return np.concatenate([names.control_places[self.controls.kept], names.endogenous_places])
-
-    def residuals(self, slopes: FloatArray) -> FloatArray:
-        """Return the residuals at given slopes, with the controls fitted by least squares."""
-        return self.net @ np.append(1.0, -slopes)
-
-    def params(self, slopes: FloatArray, resid: FloatArray) -> FloatArray:
-        """Return all reported coefficients, in the user's order, from slopes and residuals."""
-        on_controls = self._on_controls @ np.append(1.0, -slopes) - self.controls.coefficients(
-            resid
-        )
-        return np.concatenate([on_controls, slopes])[np.argsort(self.places)]
-
-    def to_reported(self) -> FloatArray:
-        """Return the derivative of `params` by the coefficients that estimators work with."""
-        width = self.controls.basis.width
-        jacobian = np.eye(width + self.k_endogenous)
-        jacobian[:width, :width] = self.controls.to_reported
-        jacobian[:width, width:] = -self._on_controls[:, 1:]
-        return jacobian[np.argsort(self.places)]
-
-    def reported_cov(self, cov: FloatArray) -> FloatArray:
-        jacobian = self.to_reported()
-        reported = jacobian @ cov @ jacobian.T
-        return (reported + reported.T) / 2
-
-    def regressors(self) -> Columns:
-        """Return the reported regressors, unweighted and in the user's order."""
-        controls = self.controls.reported
-        chosen = np.concatenate([self.controls.kept, controls.width + np.arange(self.k_endogenous)])
-        selection = np.eye(controls.width + self.k_endogenous)[:, chosen[np.argsort(self.places)]]
-        return Columns.of(controls, self.variables.endogenous).combine(selection)
-
-    def first_redundant(self, columns: Iterable[int]) -> int | None:
-        """Return the first of some columns of ``[y, D]`` that controls and earlier ones explain."""
-        chosen = list(columns)
-        gram = self.net_gram[np.ix_(chosen, chosen)]
-        for done, column in enumerate(chosen):
-            noise = 100 * ROUNDING * np.linalg.norm(self.joint[:, column])
-            left = gram[0, 0]
-            if left <= max(noise**2, 1e-13 * self.net_gram[column, column]):
-                return chosen[done]
-            gram = gram[1:, 1:] - np.outer(gram[1:, 0], gram[0, 1:]) / left
-        return None
-
-    def check(self, role: str = "endogenous regressor") -> Self:
-        """Refuse regressors that the controls explain, and name the controls that are dropped."""
-        redundant = self.first_redundant(range(1, self.k_endogenous + 1))
-        if redundant is not None:
-            others = f" and the other {role}s" if redundant > 1 else ""
-            raise ValueError(
-                f"The controls{others} explain the {role} {self.names.endogenous[redundant - 1]} "
-                f"fully ({counted(self.nobs, 'row')}, {counted(self.k_controls, 'control')}), so "
-                "its effect is not identified. Remove it, or the controls that determine it."
-            )
-        if self.collinear:
-            warn(
-                f"Dropped {counted(len(self.collinear), 'control')} that earlier controls or "
-                f"absorbed effects explain fully: {listing(self.collinear, 20)}.",
-                CollinearityWarning,
-            )
-        return self
-
-    def rows_below_unit_leverage(self, projection: Projection) -> IntArray | None:
-        """Return the rows that have a leave-out fit, with a warning; None if all have one."""
-        if projection.leverage.max() < UNIT_LEVERAGE:
-            return None
-        rows = np.flatnonzero(projection.leverage < UNIT_LEVERAGE)
-        warn(
-            f"Dropped {counted(self.nobs - len(rows), 'row')} of leverage 1, such as a category's "
-            f"only row, for lack of a leave-out fit. {counted(len(rows), 'row')} remain.",
-            LeverageWarning,
-        )
-        return rows
-
-    @property
-    def collinear(self) -> list[str]:
-        """The names of the controls that were dropped."""
-        dropped = np.delete(self.names.control_places, self.controls.kept)
-        return [self.names.regressors[place] for place in np.sort(dropped)]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Factorisations are rebuilt on demand, so saved results do not depend on the engine.
-        return {"variables": self.variables}
+from ivjack.projection import Complement, Projection, Span, scale_rows
 
 
 class Design(Regression):

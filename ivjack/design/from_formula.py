@@ -49,7 +49,7 @@ def variables_from_formula(
 
     # Among the controls, True and False are categories, so that names match statsmodels'.
     as_controls = {
-        code: value.as_levels() if isinstance(value, Numeric) and value.is_boolean else value
+        code: value.categorical() if isinstance(value, Numeric) and value.is_boolean else value
         for code, value in values.items()
     }
     cells = {
@@ -179,7 +179,7 @@ def _recipe(
     combinations = {}
     for term, cell in effects.items():
         examples = codes.representatives(cell)
-        parts = [cell_codes((code,), values, sample.nobs)[examples] for code in term]
+        parts = [values[code].categorical().codes[examples] for code in term]
         combinations[term] = np.column_stack(parts)
     expressions = {code: sample.expressions[code] for code in needed}
     return Recipe(formula, expressions, levels, blocks, combinations)

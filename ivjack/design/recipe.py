@@ -59,13 +59,14 @@ class Recipe:
         return Numeric(value.values)
 
     def _effect_codes(self, term: Term, values: dict[str, Value]) -> IntArray:
-        new = [value.codes for code in term if isinstance(value := values[code], Categorical)]
+        new = [values[code].categorical().codes for code in term]
         known = pd.MultiIndex.from_arrays(list(self.effects[term].T))
         found = known.get_indexer(pd.MultiIndex.from_arrays(new))
         if (found < 0).any():
             row = found.argmin()
             level = tuple(
-                self.levels[code][each[row]] for code, each in zip(term, new, strict=True)
+                values[code].categorical().levels[each[row]]
+                for code, each in zip(term, new, strict=True)
             )
             raise ValueError(
                 f"The absorbed effect {term_name(term)} has the unseen level {level}; drop those "

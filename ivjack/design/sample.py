@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,10 @@ class Sample:
         """Return a factor that must be one column of numbers."""
         value = self.values[code]
         if not isinstance(value, Numeric):
+            is_numbers = all(isinstance(level, Real) for level in value.levels)
+            if is_numbers and not code.startswith("C("):  # a column of dtype category
+                check_finite(numbers := np.array(value.levels, dtype=float)[value.codes], code)
+                return numbers
             raise TypeError(
                 f"The {role} {code} holds text or categories, such as {value.levels[0]!r}. "
                 "Convert it to numbers, with pd.to_numeric or a comparison in I()."
@@ -151,7 +156,7 @@ def evaluate(
     # Knots and means are learned from the rows that are used, so they come last.
     stateful = [each for code, each in expressions.items() if code not in values]
     while True:
-        if learn:
+        if learn or stateful:
             mask.check()
         kept, count, positions = mask.kept, mask.count, mask.positions
         late = {

@@ -33,10 +33,9 @@ class Numeric:
     def take(self, rows: Rows) -> "Numeric":
         return replace(self, values=self.values[rows])
 
-    def as_levels(self) -> "Categorical":
+    def categorical(self) -> "Categorical":
         """Read True and False as two categories, as patsy does."""
-        codes = np.nan_to_num(self.values[:, 0], nan=-1).astype(np.int32)
-        return Categorical(codes, [False, True])
+        return Categorical((self.values[:, 0] != 0).astype(np.intp), [False, True])
 
 
 @dataclass(frozen=True)
@@ -61,6 +60,9 @@ class Categorical:
 
     def take(self, rows: Rows) -> "Categorical":
         return replace(self, codes=self.codes[rows])
+
+    def categorical(self) -> "Categorical":
+        return self
 
     def without_unused_levels(self) -> "Categorical":
         used = np.zeros(len(self.levels), dtype=bool)
@@ -133,6 +135,8 @@ def read_matrix(raw: Any, name: str) -> FloatArray:
         return frame.to_numpy(dtype=float)
     columns = []
     for label, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object)
         if (numbers := numbers_in(column)) is None:
             raise TypeError(
                 f"Column {label!r} of {name} holds {column.dtype} values, not numbers. Convert "

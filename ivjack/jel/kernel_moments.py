@@ -16,7 +16,7 @@ from ivjack.jel.model import Likelihood
 from ivjack.jel.pseudo_values import LinearPseudoValues
 from ivjack.jel.smoothing import Smoother
 from ivjack.jel.solver import empirical_likelihood
-from ivjack.models.jackknife_gmm import read_start
+from ivjack.models.base import read_start
 from ivjack.results.labels import Labels
 
 MOST_WIDENING = 4

@@ -10,11 +10,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ivjack._typing import FloatArray
 from ivjack.design import Regression, variables_from_formula
-from ivjack.design.design import UNIT_LEVERAGE
 from ivjack.design.formula import column_code, parse_regression, term_name
 from ivjack.design.from_arrays import ArraySample
 from ivjack.design.from_formula import DATA_OPTIONS
 from ivjack.design.instruments import ArrayInstruments
+from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, warn
 from ivjack.inference.coefficient_test import Intervals, quadratic_in_step, real_roots
 from ivjack.inference.outcomes import accepted_intervals

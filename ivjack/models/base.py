@@ -1,24 +1,18 @@
-"""What every model shares, and what every instrumental-variable model adds."""
+"""What every model shares: options, labels and pickling."""
 
 import copy
 import inspect
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import Model
 
 from ivjack._typing import FloatArray
-from ivjack.design import Design, variables_from_arrays, variables_from_formula
 from ivjack.design.from_formula import DATA_OPTIONS
 from ivjack.exceptions import check_choice, check_keywords, listing
-from ivjack.inference.methods import COEFFICIENT_TESTS
-from ivjack.inference.sandwich import Errors
-from ivjack.projection import Columns, Projection
-from ivjack.projection.kernels import block_diag
-from ivjack.results.iv import IVResults, IVResultsWrapper
 from ivjack.results.labels import Labels
 
 REMOVED = "This needs the data, which remove_data() has removed. Fit again."
@@ -105,275 +99,15 @@ class BaseModel(Model):
         }
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """What an estimator finds.
-
-    Matrices refer to the working regressors ``[design.controls.basis, design.net[:, 1:]]``.
-
-    Attributes
-    ----------
-    slopes : array
-        The endogenous regressors' coefficients.
-    resid : array
-        Weighted residuals. The controls' coefficients follow from these and the slopes.
-    instruments : Columns
-        T, such that the estimate solves ``T' resid = 0``.
-    bread : array
-        The inverse of ``T' X``.
-    regressors : Columns or None
-        X as the many-instrument variance needs it.
-    kernel : Projection or None
-        The weighting of the moments, for continuously updated estimators.
-    found : dict
-        Numbers to report, such as ``kappa``.
-    """
-
-    slopes: FloatArray
-    resid: FloatArray
-    instruments: Columns
-    bread: FloatArray
-    regressors: Columns | None = None
-    kernel: Projection | None = None
-    found: dict[str, Any] = field(default_factory=dict)
-
-    def sandwich(self, meat: FloatArray) -> FloatArray:
-        return self.bread @ meat @ self.bread.T
-
-
-_ARGUMENTS = """
-    Parameters
-    ----------
-    endog : array_like
-        The outcome.
-    exog : array_like
-        Every regressor, controls and constant included.
-    instrument : array_like or sparse matrix
-        Every instrument. A column that also stands in ``exog`` is a control.
-    absorb : array_like, optional
-        Labels of fixed effects, one column per effect.
-    weights : array_like, optional
-        Each row is multiplied by the root of its weight.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value."""
-
-
-class IVModel(BaseModel):
-    """Base of the instrumental-variable estimators.
-
-    A subclass sets `title` and `cov_types`, and writes `_estimate`. It writes `_configure` if
-    it has options, and a method ``_cov_<name>`` for each covariance but the plain sandwiches.
-    """
-
-    drops_unit_leverage: ClassVar[bool] = False
-    test_methods: ClassVar[Mapping[str, Any]] = COEFFICIENT_TESTS
-    takes_absorb: ClassVar[bool] = True
-    estimators: ClassVar[dict[str, type["IVModel"]]] = {}
-    """Every estimator, by `key`."""
-    _holds_rows: ClassVar[tuple[str, ...]] = ("_design",)
-
-    def __init_subclass__(cls) -> None:
-        if "key" in vars(cls):
-            cls.estimators[cls.key] = cls
-        if cls.__doc__:
-            arguments = _ARGUMENTS.strip()
-            if "\n    {arguments}" not in cls.__doc__:  # Python 3.13 dedents docstrings
-                arguments = inspect.cleandoc(_ARGUMENTS)
-            cls.__doc__ = cls.__doc__.replace("{arguments}", arguments)
-
-    def __init__(self, endog: Any, exog: Any, instrument: Any = None, **options: Any) -> None:
-        data_options = self._read_options(options, ("absorb", "weights", "missing"))
-        self._bind(Design(variables_from_arrays(endog, exog, instrument, **data_options)).check())
-
-    @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
-        """Build the model from a formula.
-
-        Parameters
-        ----------
-        formula : str
-            A patsy formula with one bracket: ``"y ~ controls + [endogenous ~ instruments]"``.
-            It is evaluated as Python, so never take one from an untrusted source.
-        data : DataFrame, polars or pyarrow table, or dict of arrays
-            It is never changed.
-        subset : array_like, optional
-            A boolean mask or index labels.
-        **options
-            ``absorb`` (fixed effects, as in ``"a + b:c"``), ``weights`` (a column name or an
-            array), ``missing`` (``"drop"`` or ``"raise"``), ``eval_env`` (where the formula's
-            other names are looked up), and the estimator's own options.
-        """
-        model = cls.__new__(cls)
-        data_options = model._read_options({**options, "subset": subset}, DATA_OPTIONS)
-        variables = variables_from_formula(
-            formula, data, absorb_unasked=cls.takes_absorb, **data_options
-        )
-        model._bind(Design(variables).check())
-        return model
-
-    @classmethod
-    def from_design(cls, design: Design, **options: Any) -> Self:
-        """Build the model on a checked design, sharing its factorisation."""
-        model = cls.__new__(cls)
-        model._read_options(options, ())
-        model._check_absorb(bool(design.names.absorbed))
-        model._bind(design)
-        return model
-
-    def _read_options(self, options: dict[str, Any], others: tuple[str, ...]) -> dict[str, Any]:
-        self._check_absorb(options.get("absorb") is not None)
-        return self._take_options(options, others)
-
-    def _check_absorb(self, absorbs: bool) -> None:
-        if absorbs and not self.takes_absorb:
-            raise ValueError(
-                f"{self.title} cannot absorb effects, because its weights depend on them. Put "
-                "the effects into the formula, as in + C(a)."
-            )
-
-    def _bind(self, design: Design) -> None:
-        if self.drops_unit_leverage:
-            design = design.leave_out_sample()
-        self._design: Design | None = design
-        names, variables = design.names, design.variables
-        places = np.sort(design.places)
-        self.data = Labels(
-            ynames=names.outcome,
-            xnames=[names.regressors[place] for place in places],
-            terms=[names.terms[place] for place in places],
-            labelled=names.labelled,
-            rows=variables.rows,
-        )
-        self.formula = variables.recipe.formula if variables.recipe else None
-
-    @property
-    def design(self) -> Design:
-        """The data and their projections."""
-        if self._design is None:
-            raise ValueError(REMOVED)
-        return self._design
-
-    @property
-    def endog(self) -> FloatArray | None:
-        return None if self._design is None else self._design.variables.outcome
-
-    @property
-    def exog(self) -> FloatArray | None:
-        return None if self._design is None else self._design.regressors().toarray()
-
-    @cached_property
-    def estimate(self) -> Estimate:
-        """The point estimate, without a covariance."""
-        return self._estimate()
-
-    def _estimate(self) -> Estimate:
-        raise NotImplementedError
-
-    def _estimate_under(self, errors: Errors) -> Estimate:
-        """Return the estimate; only efficient weighting makes it depend on the errors."""
-        return self.estimate
-
-    def fit(
-        self,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = False,
-        **unknown: Any,
-    ) -> IVResultsWrapper:
-        """Estimate the model.
-
-        Parameters
-        ----------
-        cov_type : str, optional
-            One of the class's ``cov_types``; by default the first.
-        cov_kwds : dict, optional
-            ``groups`` (one or two column names or arrays) for ``"cluster"``, ``maxlags`` for
-            ``"HAC"``, and ``use_correction`` for these and ``"nonrobust"``.
-        use_t : bool
-            Use Student's t and F in place of the normal and chi-squared distributions.
-
-        Returns
-        -------
-        IVResults
-        """
-        cov_type = self._cov_type(cov_type, unknown)
-        if not isinstance(cov_kwds, Mapping | None):
-            raise TypeError('cov_kwds must be a dict, such as {"groups": "state"}.')
-        cov_kwds = {**self._default_cov_kwds(), **(cov_kwds or {})}
-        design = self.design
-        errors = Errors.read(cov_type, cov_kwds, design.variables.rows)
-        estimate = self._estimate_under(errors)
-        cov = getattr(self, f"_cov_{cov_type}", self._sandwich)(estimate, errors)
-        results = IVResults(
-            self,
-            design.params(estimate.slopes, estimate.resid),
-            design.reported_cov(cov),
-            wresid=estimate.resid,
-            found=estimate.found,
-            errors=errors,
-            cov_kwds=cov_kwds,
-            use_t=bool(use_t),
-        )
-        return IVResultsWrapper(results)
-
-    @classmethod
-    def check_cov_type(cls, cov_type: str | None) -> None:
-        owners = [key for key, each in cls.estimators.items() if cov_type in each.cov_types]
-        if owners and cov_type not in cls.cov_types:
-            named = (f"{cls.estimators[key].__name__} ({key})" for key in owners)
-            raise ValueError(
-                f"{cls.title} has no {cov_type!r} covariance; it has {listing(cls.cov_types)}. "
-                f"These have {cov_type!r}: {listing(named, 15)}."
-            )
-        super().check_cov_type(cov_type)
-
-    def _default_cov_kwds(self) -> dict[str, Any]:
-        return {}
-
-    def _sandwich(self, estimate: Estimate, errors: Errors) -> FloatArray:
-        scores = estimate.instruments.scale_rows(estimate.resid)
-        return estimate.sandwich(errors.meat(scores, self.design.df_resid))
-
-    def cautions(self, errors: Errors) -> list[str]:
-        """Return one-line reasons, particular to this estimator, to distrust its interval."""
-        return []
-
-    def residuals_of(self, key: str, design: Design) -> FloatArray:
-        """Return another estimator's residuals, which some tests are defined at."""
-        same = design is self._design and key == self.key and self.description == self.title
-        return (self if same else self.estimators[key].from_design(design)).estimate.resid
-
-    def _invert(self, moments: FloatArray, norms: FloatArray | None = None) -> FloatArray:
-        """Invert ``T' X``, given the norms of X's columns; by default X is the net D."""
-        if norms is None:
-            norms = np.sqrt(self.design.net_gram.diagonal()[1:])
-        scaled = moments / norms / norms[:, None]
-        sizes = np.linalg.svd(scaled, compute_uv=False) if np.isfinite(scaled).all() else [0]
-        if sizes[-1] <= max(1e-24, 1e-15 * sizes[0]):
-            raise ValueError(
-                f"{self.title} has no solution here: the instruments do not predict "
-                f"{listing(self.design.names.endogenous)}, or not each apart from the others."
-            )
-        return np.linalg.inv(scaled) / norms / norms[:, None]
-
-    def _with_least_squares_controls(
-        self, slopes: FloatArray, instruments: FloatArray, inverse: FloatArray, **found: Any
-    ) -> Estimate:
-        """Complete an estimate whose controls' coefficients are OLS of ``y - D slopes``."""
-        controls = self.design.controls
-        return Estimate(
-            slopes,
-            self.design.residuals(slopes),
-            Columns.of(controls.basis, instruments),
-            block_diag(controls.inverse_gram, inverse),
-            found=found,
-        )
-
-    def _check_residual_variance(self) -> None:
-        """Refuse an exact fit, for estimators that divide by the residuals' variance."""
-        design = self.design
-        if design.first_redundant([*range(1, design.k_endogenous + 1), 0]) is not None:
-            raise ValueError(
-                f"The regressors explain the outcome {design.names.outcome} exactly, so "
-                f"{self.title} is not defined. Check the formula."
-            )
+def read_start(start: Any, names: Sequence[str] | None) -> tuple[FloatArray, Labels]:
+    """Return start values as an array, and the labels of the parameters."""
+    if isinstance(start, Mapping | pd.Series):
+        start = pd.Series(start)
+        names = list(start.index) if names is None else names
+    values = np.array(start, dtype=float, ndmin=1)
+    if values.ndim != 1 or not np.isfinite(values).all():
+        raise ValueError("start must be a vector of finite numbers, one for each parameter.")
+    if names is not None and len(names) != len(values):
+        raise ValueError(f"names has {len(names)} entries, but start has {len(values)}.")
+    labels = [f"theta{k}" for k in range(len(values))] if names is None else [*map(str, names)]
+    return values, Labels("moments", labels, labels, labelled=names is not None)

@@ -10,10 +10,11 @@ from itertools import combinations
 import numpy as np
 
 from ivjack._typing import FloatArray
-from ivjack.design.design import UNIT_LEVERAGE
+from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, warn
 from ivjack.inference.sandwich import Errors
-from ivjack.models.base import Estimate, IVModel
+from ivjack.models.estimate import Estimate
+from ivjack.models.iv import IVModel
 from ivjack.models.newton import Minimum, minimise
 from ivjack.projection import Columns, NotPositiveDefinite, Projection
 from ivjack.projection.kernels import block_diag
@@ -119,7 +120,7 @@ class CUE(ContinuouslyUpdated):
 
     def _estimate(self) -> Estimate:
         design = self.design
-        self._check_residual_variance()
+        self.design.check_inexact(self.title)
         if alone := int((design.controls.projection.leverage > UNIT_LEVERAGE).sum()):
             raise ValueError(
                 f"The controls fit {counted(alone, 'row')} exactly, as a category with one row "
@@ -222,7 +223,7 @@ class JCUE(ContinuouslyUpdated):
 
     def _estimate(self) -> Estimate:
         design = self.design
-        self._check_residual_variance()
+        self.design.check_inexact(self.title)
         first = self._objective(self.residuals_of(self.start, design))
         kernel, regressors = first.kernel, self._regressors()
         columns = Columns.of(regressors, design.net[:, 0])

@@ -7,7 +7,8 @@ import numpy as np
 from ivjack.exceptions import ConvergenceWarning, check_count, warn
 from ivjack.inference.efficient import EfficientStep, singular_reason
 from ivjack.inference.sandwich import Errors
-from ivjack.models.base import Estimate, IVModel
+from ivjack.models.estimate import Estimate
+from ivjack.models.iv import IVModel
 from ivjack.models.kclass import TSLS, many_instrument_bias
 from ivjack.projection import Columns, NotPositiveDefinite
 
@@ -45,7 +46,7 @@ class GMM(IVModel):
 
     def _estimate_under(self, errors: Errors) -> Estimate:
         design = self.design
-        self._check_residual_variance()
+        self.design.check_inexact(self.title)
         resid = TSLS.from_design(design).estimate.resid
         iterated = isinstance(self.steps, str)
         for _ in range(1, MOST_STEPS if iterated else int(self.steps)):

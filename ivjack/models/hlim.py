@@ -3,7 +3,7 @@
 import numpy as np
 
 from ivjack.exceptions import check_number
-from ivjack.models.base import Estimate
+from ivjack.models.estimate import Estimate
 from ivjack.models.off_diagonal import OffDiagonalModel, OffDiagonalMoments
 from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.small import relative_eigen
@@ -32,7 +32,7 @@ class HLIM(OffDiagonalModel):
         return eigenvalue
 
     def _estimate(self) -> Estimate:
-        self._check_residual_variance()
+        self.design.check_inexact(self.title)
         eigenvalue, moments = self._smallest_eigenvalue()
         alpha = self._alpha(eigenvalue)
         if self.design.controls.absorbed is not None:

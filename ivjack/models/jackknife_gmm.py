@@ -1,20 +1,18 @@
 """The jackknife CUE for any moment function."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ivjack._typing import FloatArray
 from ivjack.exceptions import ConvergenceWarning, check_count, counted, warn
-from ivjack.models.base import BaseModel
+from ivjack.models.base import BaseModel, read_start
 from ivjack.models.newton import minimise
 from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.small import inverse_root
 from ivjack.results.base import BaseResults, BaseResultsWrapper
-from ivjack.results.labels import Labels
 from ivjack.results.summary import Report
 
 Function = Callable[[FloatArray, Any], Any]
@@ -101,6 +99,8 @@ class JackknifeGMM(BaseModel):
     def fit(self, use_t: bool = False, maxiter: int = 200, **unknown: Any) -> BaseResultsWrapper:
         """Estimate the parameters, with a covariance that allows for many moments."""
         self._cov_type(unknown.pop("cov_type", None), unknown)
+        if self.moments is None:
+            raise ValueError("The moment function is not kept when results are saved. Fit again.")
         start = _Point(self, self.start)
         if not np.isfinite(start.value):
             raise ValueError(
@@ -135,20 +135,6 @@ class JackknifeGMM(BaseModel):
     def __getstate__(self) -> dict[str, Any]:
         # A notebook's functions cannot be loaded elsewhere, and results do not need them.
         return {**super().__getstate__(), **dict.fromkeys(self._holds_rows)}
-
-
-def read_start(start: Any, names: Sequence[str] | None) -> tuple[FloatArray, Labels]:
-    """Return start values as an array, and the labels of the parameters."""
-    if isinstance(start, Mapping | pd.Series):
-        start = pd.Series(start)
-        names = list(start.index) if names is None else names
-    values = np.array(start, dtype=float, ndmin=1)
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise ValueError("start must be a vector of finite numbers, one for each parameter.")
-    if names is not None and len(names) != len(values):
-        raise ValueError(f"names has {len(names)} entries, but start has {len(values)}.")
-    labels = [f"theta{k}" for k in range(len(values))] if names is None else [*map(str, names)]
-    return values, Labels("moments", labels, labels, labelled=names is not None)
 
 
 class _Point:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.exceptions import check_choice
-from ivjack.models.base import Estimate
+from ivjack.models.estimate import Estimate
 from ivjack.models.off_diagonal import OffDiagonalModel, OffDiagonalMoments
 from ivjack.projection import Columns, scale_rows
 
@@ -83,5 +83,5 @@ class JIVE(OffDiagonalModel):
         """The factor that puts an equation made from y into the units of x."""
         if not self.reverse:
             return 1.0
-        self._check_residual_variance()
+        self.design.check_inexact(self.title)
         return float(np.sqrt(self.design.net_gram[1, 1] / self.design.net_gram[0, 0]))

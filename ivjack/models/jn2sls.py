@@ -5,7 +5,8 @@ from functools import cached_property
 
 from ivjack._typing import FloatArray
 from ivjack.inference.sandwich import Errors
-from ivjack.models.base import Estimate, IVModel
+from ivjack.models.estimate import Estimate
+from ivjack.models.iv import IVModel
 from ivjack.models.kclass import TSLS
 from ivjack.models.leave_one_out import LeaveOneOut
 

@@ -10,7 +10,8 @@ from ivjack.design import Design
 from ivjack.exceptions import check_number
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.sandwich import Errors
-from ivjack.models.base import Estimate, IVModel
+from ivjack.models.estimate import Estimate
+from ivjack.models.iv import IVModel
 from ivjack.models.leave_one_out import LeaveOneOut
 from ivjack.projection import Columns
 from ivjack.projection.kernels import block_diag
@@ -174,7 +175,7 @@ class LIML(KClassFamily):
 
     def _excess(self) -> float:
         design = self.design
-        self._check_residual_variance()
+        self.design.check_inexact(self.title)
         if design.k_instruments == design.k_endogenous:
             return 0.0
         share = relative_eigen(design.explained_gram, design.net_gram)[0][0]

@@ -4,8 +4,8 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.design.design import UNIT_LEVERAGE
-from ivjack.models.base import Estimate
+from ivjack.design.regression import UNIT_LEVERAGE
+from ivjack.models.estimate import Estimate
 from ivjack.projection import Columns, scale_rows
 
 

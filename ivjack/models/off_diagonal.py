@@ -9,7 +9,8 @@ from ivjack.design import Design
 from ivjack.exceptions import ManyControlsWarning, warn
 from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.sandwich import Errors
-from ivjack.models.base import Estimate, IVModel
+from ivjack.models.estimate import Estimate
+from ivjack.models.iv import IVModel
 from ivjack.projection import Columns, scale_rows
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.inference.sandwich import Errors
-from ivjack.models.base import Estimate, IVModel
+from ivjack.models.estimate import Estimate
+from ivjack.models.iv import IVModel
 from ivjack.projection import Columns, kernels, scale_rows
 
 

@@ -204,6 +204,7 @@ class IVResults(TestableResults):
     def _design_for(self, method: str, leave_out: bool = False) -> Design:
         """Return the design for a test, and warn if the test ignores the results' dependence."""
         design = self._design
+        design.check_inexact("this test")
         if self.errors.is_dependent and method not in _FOLLOWS_CLUSTERS:
             warn(
                 f"The method {method!r} assumes independent rows, unlike these results' "

@@ -12,6 +12,12 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_RULE = "1px solid #888"
+_TABLE_STYLE = (
+    "display: table; width: 100%; max-width: 46em; margin: 0 0 0.5em; border-collapse: collapse; "
+    f"border-top: {_RULE}; border-bottom: {_RULE}"
+)
+_TITLE_STYLE = "caption-side: top; text-align: left; font-weight: bold"
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -96,13 +102,18 @@ class Table(SimpleTable):
         return "\n".join([*self.lines(self.least_width), "=" * self.least_width])
 
     def as_html(self, **ignored: Any) -> str:
-        lines = ['<table class="simpletable">']
-        lines += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
+        lines += (
+            [f'<caption style="{_TITLE_STYLE}">{html.escape(self.title)}</caption>']
+            if self.title
+            else []
+        )
         for place, row in enumerate(self.rows):
             cells = []
             for cell, side in zip(row, self.align, strict=True):
                 tag = "th" if side == "l" or (self.has_header and not place) else "td"
                 style = f"text-align: {'left' if side == 'l' else 'right'}; padding: 0.1em 0.6em"
+                style += f"; border-bottom: {_RULE}" if self.has_header and not place else ""
                 cells.append(f'<{tag} style="{style}">{_escape_html(cell)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
@@ -152,7 +163,11 @@ class Summary(summary.Summary):
     def as_html(self) -> str:
         notes = "<br/>\n".join(map(_escape_html, self._notes))
         tables = [table.as_html() for table in self.tables]
-        return "\n".join([*tables, f'<p style="max-width: 50em">{notes}</p>'] if notes else tables)
+        return "\n".join(
+            [*tables, f'<p style="max-width: 50em; font-size: 90%">{notes}</p>']
+            if notes
+            else tables
+        )
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]

@@ -50,7 +50,7 @@ class TestableResults(BaseResults):
                 check_choice("coefficient", name, names)
             value = [value[name] for name in names if name in value]
         elif isinstance(value, str):
-            raise TypeError(f"The first argument is the value to test; write method={value!r}.")
+            raise TypeError('Give the value to test first, as in test_coef(0.1, method="ar").')
         values = np.asarray(value, dtype=float)
         if values.shape not in ((), (len(names),)) or not np.isfinite(values).all():
             raise ValueError(f"value must give a finite number for each of {listing(names)}.")

@@ -9,7 +9,7 @@ import pandas as pd
 from ivjack._typing import FloatArray
 from ivjack.design import Design, Regression, variables_from_formula
 from ivjack.design.from_arrays import plain_variables
-from ivjack.exceptions import check_count, check_number
+from ivjack.exceptions import check_count, check_number, check_share
 
 
 class Draw(NamedTuple):
@@ -59,11 +59,6 @@ class _NumericDesign(SimulationDesign):
         outcome, regressor, instruments = self._columns(np.random.default_rng(seed))
         controls = np.ones((len(outcome), int(self.has_intercept)))
         return Design(plain_variables(outcome, regressor, controls, instruments)).check()
-
-
-def check_share(name: str, value: float, least: float = 0.0) -> None:
-    if check_number(name, value, least) >= 1:
-        raise ValueError(f"{name} must be below 1, not {value!r}.")
 
 
 def _correlated(rng: np.random.Generator, noise: FloatArray, rho: float) -> FloatArray:

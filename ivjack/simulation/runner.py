@@ -11,8 +11,8 @@ from ivjack._typing import FloatArray
 from ivjack.design import Regression
 from ivjack.exceptions import IVJackWarning, check_choice, check_count, check_level
 from ivjack.jel.many_covariates import ManyCovariates
-from ivjack.models.base import IVModel
 from ivjack.models.choices import Choice, read_choices
+from ivjack.models.iv import IVModel
 from ivjack.parallel import run_tasks
 from ivjack.simulation.designs import Draw, SimulationDesign
 from ivjack.simulation.metrics import FIELDS, MonteCarloResults

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ivjack.exceptions import check_choice, check_count, check_number
-from ivjack.simulation.designs import check_share
+from ivjack.exceptions import check_choice, check_count, check_number, check_share
 
 _ESTIMATORS = ("tsls", "liml", "fuller", "nagar", "jn2sls", "jive")
 
