@@ -11,8 +11,6 @@ from ivjack.models.base import FIT_OPTIONS, BaseModel
 from ivjack.models.choices import read_choices
 from ivjack.models.iv import IVModel
 from ivjack.results.comparison import Comparison
-from ivjack.results.report import control_notes, sample_facts
-from ivjack.results.summary import number
 
 _DEFAULTS = {"missing": "drop", "use_t": False}
 _PARAMETERS = {
@@ -92,29 +90,17 @@ def compare(formula: str, data: Any, estimators: Any = None, **options: Any) -> 
         )
         lacking = [label for label, each in choices.items() if cov_type not in each.kind.cov_types]
         choices = {label: each for label, each in choices.items() if label not in lacking}
-        notes += [f"Left out, for lack of a {cov_type!r} covariance: {listing(lacking)}."] * bool(
-            lacking
-        )
+        if lacking:
+            notes.append(f"Left out, for lack of a {cov_type!r} covariance: {listing(lacking)}.")
 
     kinds: list[type[IVModel]] = [choice.kind for choice in choices.values()]
     unasked = all(kind.takes_absorb for kind in kinds)
-    design = Design(
-        variables_from_formula(formula, data, absorb_unasked=unasked, **options)
-    ).check()
+    variables = variables_from_formula(formula, data, absorb_unasked=unasked, **options)
+    design = Design(variables).check()
     if any(kind.drops_unit_leverage for kind in kinds):
         design = design.leave_out_sample()
     results = {}
     for label, choice in choices.items():
         shared = {"use_t": for_fit.get("use_t")} if "cov_type" in choice.fit_options else for_fit
         results[label] = choice.model(design).fit(**{**shared, **choice.fit_options})
-
-    facts = {
-        "Dep. variable": design.names.outcome,
-        **sample_facts(design.variables.rows, design.nobs),
-    }
-    facts["Instruments (rank)"] = f"{design.k_instruments:,}"
-    facts["Controls (rank)"] = f"{design.k_controls:,}"
-    facts["First-stage F" + " (least)" * (design.k_endogenous > 1)] = number(
-        design.first_stage_f.min(), 3
-    )
-    return Comparison(results, facts, control_notes(design) + notes)
+    return Comparison(results, notes)

@@ -120,7 +120,7 @@ class CUE(ContinuouslyUpdated):
 
     def _estimate(self) -> Estimate:
         design = self.design
-        self.design.check_inexact(self.title)
+        design.check_inexact(self.title)
         if alone := int((design.controls.projection.leverage > UNIT_LEVERAGE).sum()):
             raise ValueError(
                 f"The controls fit {counted(alone, 'row')} exactly, as a category with one row "
@@ -223,7 +223,7 @@ class JCUE(ContinuouslyUpdated):
 
     def _estimate(self) -> Estimate:
         design = self.design
-        self.design.check_inexact(self.title)
+        design.check_inexact(self.title)
         first = self._objective(self.residuals_of(self.start, design))
         kernel, regressors = first.kernel, self._regressors()
         columns = Columns.of(regressors, design.net[:, 0])

@@ -46,7 +46,7 @@ class GMM(IVModel):
 
     def _estimate_under(self, errors: Errors) -> Estimate:
         design = self.design
-        self.design.check_inexact(self.title)
+        design.check_inexact(self.title)
         resid = TSLS.from_design(design).estimate.resid
         iterated = isinstance(self.steps, str)
         for _ in range(1, MOST_STEPS if iterated else int(self.steps)):

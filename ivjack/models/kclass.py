@@ -175,7 +175,7 @@ class LIML(KClassFamily):
 
     def _excess(self) -> float:
         design = self.design
-        self.design.check_inexact(self.title)
+        design.check_inexact(self.title)
         if design.k_instruments == design.k_endogenous:
             return 0.0
         share = relative_eigen(design.explained_gram, design.net_gram)[0][0]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ivjack import plots
 from ivjack.exceptions import unknown_name
+from ivjack.results.report import control_notes, instrument_facts, sample_facts
 from ivjack.results.summary import Summarised, Summary, Table, number
 
 
@@ -19,9 +20,13 @@ class Comparison(Summarised, Mapping[str, Any]):
         The endogenous regressors' coefficients and standard errors, one row per estimator.
     """
 
-    def __init__(self, results: dict[str, Any], facts: dict[str, str], notes: list[str]) -> None:
-        self.results, self._facts, self._notes = results, facts, notes
-        self.targets = next(iter(results.values())).targets
+    def __init__(self, results: dict[str, Any], notes: list[str]) -> None:
+        first = next(iter(results.values()))
+        design = first.model.design
+        self.results, self.targets = results, first.targets
+        self._facts = {"Dep. variable": design.names.outcome}
+        self._facts |= sample_facts(design.variables.rows, design.nobs) | instrument_facts(design)
+        self._notes = control_notes(design) + notes
         self.params = pd.DataFrame({k: each.params[self.targets] for k, each in results.items()}).T
         self.bse = pd.DataFrame({k: each.bse[self.targets] for k, each in results.items()}).T
 

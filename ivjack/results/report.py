@@ -19,6 +19,15 @@ def sample_facts(rows: RowSelection, nobs: int) -> dict[str, str]:
     return {"Rows used": f"{nobs:,}", "Rows dropped": f"{sum(rows.dropped.values()):,}"}
 
 
+def instrument_facts(design: Design) -> dict[str, str]:
+    label = "First-stage F" if design.k_endogenous == 1 else "First-stage F (least)"
+    return {
+        "Instruments (rank)": f"{design.k_instruments:,}",
+        "Controls (rank)": f"{design.k_controls:,}",
+        label: number(design.first_stage_f.min(), 3),
+    }
+
+
 def dropped_notes(rows: RowSelection) -> list[str]:
     reasons = [f"{count:,} with {reason}" for reason, count in rows.dropped.items() if count]
     return [f"Rows dropped: {', '.join(reasons)}."] if reasons else []
@@ -49,8 +58,7 @@ def iv_report(results: Any) -> Report:
         for key, (label, spec) in _FOUND.items()
         if key in vars(results)
     }
-    facts["Instruments (rank)"] = f"{design.k_instruments:,}"
-    facts["Controls (rank)"] = f"{design.k_controls:,}"
+    facts |= instrument_facts(design)
     notes = [
         f"Endogenous: {listing(names.endogenous)}.",
         f"Instruments: {listing(names.instruments, 6)}.",
@@ -59,11 +67,9 @@ def iv_report(results: Any) -> Report:
     classical, effective = design.first_stage_f, strength.effective_f(design)[1:]
     conditional = strength.conditional_f(design)
     if design.k_endogenous == 1:
-        facts["First-stage F"] = number(classical[0], 3)
         facts["Effective F"] = number(effective[0], 3)
         facts["Partial R-squared"] = number(design.explained_gram[1, 1] / design.net_gram[1, 1])
     else:
-        facts["First-stage F (least)"] = number(classical.min(), 3)
         facts["Conditional F (least)"] = number(conditional.min(), 3)
         each = (
             f"{name} {number(f, 3)}" for name, f in zip(names.endogenous, classical, strict=True)
@@ -91,7 +97,7 @@ def _weakness(design: Design, errors: Errors, f_stat: float) -> list[str]:
         # This is the jackknife pre-test, with a variance that needs no sum over pairs.
         is_weak = np.sqrt(count / 2) * (f_stat - 1) < strength.JACKKNIFE_THRESHOLD
         method = "ar" if errors.is_dependent else "jackknife_ar"
+    if not is_weak:
+        return []
     call = f'conf_set("{method}")' if design.k_endogenous == 1 else f'test_coef(values, "{method}")'
-    return [f"The instruments are weak, so do not trust Wald intervals; use {call}."] * bool(
-        is_weak
-    )
+    return [f"The instruments are weak, so do not trust Wald intervals; use {call}."]
