@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import FloatArray, IntArray, Rows
 from ivjack.projection import kernels
 from ivjack.projection.indicators import Indicators
 from ivjack.projection.span import Span
@@ -27,6 +27,8 @@ class DenseBasis:
     """Which of the span's dense columns the earlier ones do not explain."""
     from_raw: FloatArray
     """Q is the kept columns, net of the indicators, times this."""
+    is_orthonormal: bool = True
+    """False once rows were left out or reweighted."""
 
     @classmethod
     def of(
@@ -69,6 +71,14 @@ class DenseBasis:
     def __matmul__(self, values: FloatArray) -> FloatArray:
         # The transposes keep the result in column order, like the indicators' part.
         return ((self.root @ self.coordinates(values)).T @ self.columns.T).T
+
+    def moment(self, rows: Rows, weights: FloatArray) -> FloatArray:
+        """Return ``Q' diag(weights) Q``, for weights that are 0 outside ``rows``."""
+        # Shifting the weights above 0 allows the symmetric update, and adds a multiple of I.
+        can_shift = self.is_orthonormal and self.rank >= kernels.WIDE and isinstance(rows, slice)
+        shift = max(0.0, -weights.min()) if can_shift else 0.0
+        gram = kernels.weighted_gram(self.columns[rows], weights + shift)
+        return self.root.T @ gram @ self.root - shift * np.eye(self.rank)
 
     def leverage(self) -> FloatArray:
         leverage = np.empty(len(self.columns))

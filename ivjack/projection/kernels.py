@@ -11,6 +11,8 @@ from ivjack._typing import FloatArray, IntArray, Matrix
 DENSE_LIMIT_GIB = 8
 BLOCK_ENTRIES = 2**19
 """Temporaries of this many numbers stay in the processor's cache."""
+WIDE = 96
+"""From so many columns on, arithmetic costs more than reading memory."""
 
 
 class NotPositiveDefinite(ArithmeticError):
@@ -75,24 +77,20 @@ def dense_if_full(matrix: Matrix) -> Matrix:
 
 
 def weighted_gram(matrix: FloatArray, weights: FloatArray) -> FloatArray:
-    """Return ``matrix' diag(weights) matrix``, for weights of any sign."""
+    """Return ``matrix' diag(weights) matrix``; it is fastest if no weight is negative."""
     rows, width = matrix.shape
     gram = np.zeros((width, width))
     # Narrow blocks are bound by memory and stay in cache; wide ones need length to fill BLAS.
-    for block in row_blocks(rows, 8 * width, least=1024 if width < 96 else 8192):
-        part, weight = matrix[block], weights[block]
-        # A product with its own transpose is a symmetric update, at half the cost.
-        if width >= 16 and weight.min() >= 0:
-            rooted = scale_rows(part, np.sqrt(weight))
-            gram += rooted.T @ rooted
-        elif width < 96:
-            gram += scale_rows(part, weight).T @ part
-        else:
-            for sign in (1, -1):
-                chosen = np.flatnonzero(sign * weight > 0)
-                rooted = part[chosen]
-                rooted *= np.sqrt(sign * weight[chosen])[:, None]
-                gram += sign * (rooted.T @ rooted)
+    blocks = list(row_blocks(rows, 8 * width, least=1024 if width < WIDE else 16384))
+    if not rows or width < 16 or weights.min() < 0:
+        for block in blocks:
+            gram += scale_rows(matrix[block], weights[block]).T @ matrix[block]
+        return gram
+    # A product with its own transpose is a symmetric update, at half the cost.
+    roots, buffer = np.sqrt(weights)[:, None], np.empty((blocks[0].stop, width))
+    for block in blocks:
+        rooted = np.multiply(matrix[block], roots[block], out=buffer[: block.stop - block.start])
+        gram += rooted.T @ rooted
     return gram
 
 

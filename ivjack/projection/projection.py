@@ -109,7 +109,7 @@ class Projection:
         """
         subset = Projection(
             self.indicators.take(rows) if self.indicators else None,
-            replace(self.dense, columns=self.dense.columns[rows]),
+            replace(self.dense, columns=self.dense.columns[rows], is_orthonormal=False),
             self.rank if rank is None else rank,
         )
         vars(subset)["leverage"] = self.leverage[rows]
@@ -129,7 +129,7 @@ class Projection:
                 columns = columns - indicators @ kernels.scale_rows(columns, weights)
             gram = dense.root.T @ kernels.weighted_gram(columns, weights) @ dense.root
             root = dense.root @ kernels.invert_upper(kernels.cholesky(gram))
-            dense = replace(dense, columns=columns, root=root)
+            dense = replace(dense, columns=columns, root=root, is_orthonormal=False)
         return Projection(indicators, dense, self.rank)
 
 

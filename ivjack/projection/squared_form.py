@@ -47,12 +47,10 @@ def _pairings(
         yield from _sparse_with_dense(sparse2, dense1, columns, times=1)
     if dense1.rank and dense2.rank:
         _check_size(len(columns), dense1.rank * dense2.rank)
-        raw = (
-            kernels.weighted_gram(dense1.columns[rows], values)
-            if same
-            else dense1.columns[rows].T @ scale_rows(dense2.columns[rows], values)
-            for rows, values in columns
-        )
+        if same:
+            yield 1, None, [dense1.moment(rows, values) for rows, values in columns], None
+            return
+        raw = (dense1.columns[rows].T @ scale_rows(dense2.columns[rows], v) for rows, v in columns)
         yield 1, None, [dense1.root.T @ moment @ dense2.root for moment in raw], None
 
 

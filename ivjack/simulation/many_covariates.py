@@ -25,7 +25,8 @@ class MatsushitaOtsu(SimulationDesign):
     ----------
     model : {1, 2}
         Model 1 is partially linear in six uniform variables, whose powers and products are the
-        controls. Model 2 has irrelevant dummies that are 1 in 6.7% of rows.
+        controls; the paper's ``|w|`` is read as ``w'w``, which reproduces its table 2. Model 2
+        has irrelevant dummies that are 1 in 6.7% of rows.
     n : int
     k : int
         Controls, the constant included.
@@ -58,7 +59,7 @@ class MatsushitaOtsu(SimulationDesign):
         self, rng: np.random.Generator, variables: FloatArray, size: float
     ) -> FloatArray:
         variance = (1 + variables.sum(axis=1) ** 2) / size if self.heteroskedastic else 1.0
-        mean = np.exp(np.linalg.norm(variables, axis=1) ** 0.5) if self.model == 1 else 0.0
+        mean = np.exp(np.linalg.norm(variables, axis=1)) if self.model == 1 else 0.0
         return mean + np.sqrt(variance) * rng.normal(size=len(variables))
 
     @cached_property
@@ -80,7 +81,7 @@ class MatsushitaOtsu(SimulationDesign):
         outcome = self.truth * regressor + np.sqrt(variance) * rng.normal(size=self.n)
         if self.model == 2:
             return outcome, regressor, variables
-        outcome += np.exp(-(np.linalg.norm(variables, axis=1) ** 0.5))
+        outcome += np.exp(-np.linalg.norm(variables, axis=1))
         # By degree, with the pure powers first.
         monomials = chain.from_iterable(
             sorted(

@@ -120,7 +120,11 @@ def hahn_tables(run: Runner) -> Tables:
     mse = metrics["rmse"].loc[0] ** 2
     predicted = {
         label: pd.Series(
-            [theory.approximate_mse(key, n, k, r, rho, c=4) for rho, r, n, k in grid], mse.index
+            [
+                theory.approximate_mse(key, n, k, r, rho, c=4, refined=False)
+                for rho, r, n, k in grid
+            ],
+            mse.index,
         )
         for label, key in {"JN2SLS": "jn2sls", "F(4)": "fuller", "2SLS": "tsls"}.items()
     }
