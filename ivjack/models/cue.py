@@ -154,7 +154,10 @@ class CUE(ContinuouslyUpdated):
         starts = [evaluate(np.append(padding, np.eye(len(axes))[0]))]
         if design.k_instruments > design.k_endogenous:
             tsls = self.estimators["tsls"].from_design(design).estimate.slopes
-            starts.append(evaluate(np.append(padding, np.linalg.solve(axes, np.append(1, -tsls)))))
+            direction = np.linalg.solve(axes, np.append(1, -tsls))
+            # Within one step of the scan, 2SLS is the same start as LIML.
+            if np.linalg.norm(direction[1:]) > np.tan(np.pi / SCAN_POINTS) * abs(direction[0]):
+                starts.append(evaluate(np.append(padding, direction)))
             for other in _other_directions(len(axes)):
                 plane = np.column_stack([starts[0].position, np.append(padding, other)])
                 starts += map(evaluate, _dips(design.reweightable, columns, plane))
