@@ -45,7 +45,7 @@ def effective_f(design: Design) -> FloatArray:
 def conditional_f(design: Design) -> FloatArray:
     """Return Sanderson and Windmeijer's F for each endogenous regressor, given the others."""
     # Column k of the inverse is regressor k less its 2SLS fit on the others, up to scale.
-    shares, vectors = relative_eigen(design.explained_gram[1:, 1:], design.net_gram[1:, 1:])
+    shares, vectors = _weakest(design)
     combinations = vectors / np.maximum(shares, 1e-30) @ vectors.T
     explained, unexplained = (
         np.einsum("ik,ij,jk->k", combinations, gram[1:, 1:], combinations)

@@ -37,9 +37,8 @@ class HLIM(OffDiagonalModel):
         alpha = self._alpha(eigenvalue)
         if self.design.controls.absorbed is not None:
             moments = OffDiagonalMoments(self.design, alpha)
-        moments.alpha = alpha
 
-        matrix, right, norms = moments.system(moments.regressor_columns)
+        matrix, right, norms = moments.system(moments.regressor_columns, alpha)
         bread = self._invert(matrix, norms)
         coefficients = bread @ right
         resid = moments.residuals(coefficients)

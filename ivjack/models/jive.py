@@ -66,7 +66,8 @@ class JIVE(OffDiagonalModel):
     def _second_variant(self, sources: FloatArray) -> Estimate:
         moments = OffDiagonalMoments(self.design, alpha=0.0)
         width = moments.controls.width
-        matrix, right, norms = moments.system(np.concatenate([np.arange(width), width + sources]))
+        equations = np.concatenate([np.arange(width), width + sources])
+        matrix, right, norms = moments.system(equations, alpha=0.0)
         units = np.append(np.ones(width), np.full(len(sources), self._units))
         bread = self._invert(scale_rows(matrix, units), norms) * units
         coefficients = bread @ right

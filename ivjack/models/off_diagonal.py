@@ -51,7 +51,7 @@ class OffDiagonalMoments:
     """
 
     def __init__(self, design: Design, alpha: float) -> None:
-        self.design, self.alpha = design, alpha
+        self.design = design
         self.slack = 1 - design.instruments.leverage
         self.controls, self.net = design.controls.basis, design.net
         if design.controls.absorbed is not None:
@@ -75,9 +75,11 @@ class OffDiagonalMoments:
         chosen -= self.design.unexplained @ combination
         return Columns.of(self.controls.scale_rows(self.slack), chosen)
 
-    def system(self, equations: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def system(
+        self, equations: FloatArray, alpha: float
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the matrix and right side of some equations, and the regressors' norms."""
-        rows = (self.moments - self.alpha * self.gram)[equations]
+        rows = (self.moments - alpha * self.gram)[equations]
         norms = np.sqrt(self.gram.diagonal()[self.regressor_columns])
         return rows[:, self.regressor_columns], rows[:, self.outcome_column], norms
 

@@ -106,8 +106,12 @@ class IVResults(TestableResults):
         return self.wresid / self._design.row_scale
 
     @property
+    def _fitted(self) -> FloatArray:
+        return self._design.variables.outcome - self.resid
+
+    @property
     def fittedvalues(self) -> FloatArray | None:
-        return None if self.wresid is None else self.model.endog - self.resid
+        return None if self.wresid is None else self._fitted
 
     @property
     def leverage(self) -> FloatArray | None:
@@ -133,7 +137,7 @@ class IVResults(TestableResults):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor.of(self._design, self.params, self.model.endog - self.resid)
+        return Predictor.of(self._design, self.params, self._fitted)
 
     def _settle(self) -> None:
         for name in ("report", "_predictor", "rsquared", "df_model"):
@@ -150,7 +154,7 @@ class IVResults(TestableResults):
             Build the regressors with the model's formula. If False, ``exog`` holds them.
         """
         if exog is None:
-            return self.model.data.wrap_output(self._design.variables.outcome - self.resid, "rows")
+            return self.model.data.wrap_output(self._fitted, "rows")
         new = self._predictor.rows(exog, transform)
         mean = self._predictor.mean(new, self.params)
         has_formula = transform and self.model.formula is not None
