@@ -6,7 +6,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 from statsmodels.tools import sm_exceptions
@@ -14,7 +16,9 @@ from statsmodels.tools import sm_exceptions
 __all__ = [
     "CollinearityWarning",
     "ConvergenceWarning",
+    "FormulaWarning",
     "IVJackWarning",
+    "LabelWarning",
     "LeverageWarning",
     "ManyControlsWarning",
     "PerfectFirstStageWarning",
@@ -23,6 +27,9 @@ __all__ = [
     "VarianceWarning",
 ]
 
+REMOVED = "This needs the data, which remove_data() has removed. Fit again."
+_is_silenced = ContextVar("is_silenced", default=False)
+
 
 class IVJackWarning(UserWarning):
     """Base of every warning that ivjack gives."""
@@ -30,6 +37,14 @@ class IVJackWarning(UserWarning):
 
 class CollinearityWarning(IVJackWarning):
     """Controls were dropped because earlier ones explain them."""
+
+
+class FormulaWarning(IVJackWarning):
+    """A formula or a subset may not mean what it seems to."""
+
+
+class LabelWarning(IVJackWarning):
+    """Some labels of a categorical column look like missing values, or like one another."""
 
 
 class LeverageWarning(IVJackWarning):
@@ -60,6 +75,13 @@ class ConvergenceWarning(IVJackWarning, sm_exceptions.ConvergenceWarning):
     """An iteration stopped before it converged."""
 
 
+class DataRemoved(ValueError, AttributeError):
+    """Refuses what needs the data. ``hasattr`` says no, which is what table packages ask."""
+
+    def __str__(self) -> str:
+        return REMOVED
+
+
 def caller_frame() -> tuple[FrameType, int]:
     """Return the innermost frame outside ivjack, and its distance from our caller."""
     package = os.path.dirname(__file__) + os.sep
@@ -74,7 +96,18 @@ def caller_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the package we are."""
-    warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+    if not _is_silenced.get():
+        warnings.warn(message, category, stacklevel=caller_frame()[1] + 1)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Give no warnings in this thread. Python's own filters are shared by all threads."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
 
 
 def give(cautions: Iterable[Warning]) -> None:

@@ -1,11 +1,15 @@
 """Run batches of work, with joblib and a progress bar where they are installed."""
 
 import importlib
-from collections.abc import Callable, Iterable
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
+Item = TypeVar("Item")
 MOST_BATCHES = 100
 QUIET_SECONDS = 2
 """A shorter run shows no progress bar."""
@@ -26,27 +30,42 @@ def run_tasks(
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
     size = -(-count // MOST_BATCHES)
     batches = [range(start, min(start + size, count)) for start in range(0, count, size)]
-    finished: Iterable[list[Any]]
-    if n_jobs == 1:
-        finished = (_run_batch(task, batch) for batch in batches)
-    elif joblib := optional("joblib"):
-        calls = (joblib.delayed(_run_batch)(task, batch) for batch in batches)
-        finished = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(calls)
-    else:
-        raise ImportError("n_jobs needs joblib: install ivjack with its parallel extra.")
+    # Libraries that change the filters for a moment can, in threads, leave them changed.
+    with warnings.catch_warnings():
+        finished = _finished_batches(task, batches, n_jobs)
+        shown = with_progress(finished, [*map(len, batches)], unit) if progress else finished
+        return [outcome for batch in shown for outcome in batch]
 
-    tqdm = optional("tqdm") if progress else None
-    outcomes: list[Any] = []
-    with (
-        tqdm.tqdm(total=count, unit=unit, delay=QUIET_SECONDS, leave=False)
-        if tqdm
-        else nullcontext() as bar
-    ):
-        for batch in finished:
-            outcomes += batch
+
+def _finished_batches(
+    task: Callable[[int], Any], batches: list[range], n_jobs: int | None
+) -> Iterable[list[Any]]:
+    if n_jobs == 1:
+        return (_run_batch(task, batch) for batch in batches)
+    if (joblib := optional("joblib")) is None:
+        raise ImportError("n_jobs needs joblib: install ivjack with its parallel extra.")
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # multiprocessing yields nothing early, and pickles no local function
+        parallel = joblib.Parallel(n_jobs=n_jobs)
+        task = joblib.wrap_non_picklable_objects(task, keep_wrapper=False)
+    return parallel(joblib.delayed(_run_batch)(task, batch) for batch in batches)
+
+
+def with_progress(items: Iterable[Item], sizes: Sequence[int], unit: str) -> Iterator[Item]:
+    """Yield items of work. A long run shows a bar, or without tqdm says once how long it takes."""
+    total, done, started = sum(sizes), 0, time.monotonic()
+    tqdm, is_announced = optional("tqdm"), False
+    bar = tqdm.tqdm(total=total, unit=unit, delay=QUIET_SECONDS, leave=False) if tqdm else None
+    with nullcontext() if bar is None else bar:
+        for item, size in zip(items, sizes, strict=True):
+            yield item
+            done += size
             if bar is not None:
-                bar.update(len(batch))
-    return outcomes
+                bar.update(size)
+            elif not is_announced and (spent := time.monotonic() - started) > QUIET_SECONDS:
+                seconds, is_announced = spent * total / done, True
+                print(f"ivjack: {total:,} {unit}s take about {seconds:,.0f} s.", file=sys.stderr)
 
 
 def _run_batch(task: Callable[[int], Any], batch: range) -> list[Any]:

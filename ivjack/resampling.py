@@ -15,6 +15,7 @@ from ivjack._typing import FloatArray, IntArray
 from ivjack.design.table import RowSelection, Table
 from ivjack.exceptions import VarianceWarning, check_count, check_level, counted, listing, warn
 from ivjack.parallel import run_tasks
+from ivjack.projection import check_dense_size
 from ivjack.results.summary import Summarised, Summary, frame_table
 
 DEFAULT_SUBSETS = 1000
@@ -126,6 +127,12 @@ class JackknifeResults(Summarised):
         count = self.n_units
         if self.d != 1 or len(self._replicates) != count or count < 3:
             raise ValueError("The Efron-Stein correction needs d=1, every subset and three units.")
+        check_dense_size(
+            math.comb(count, 2),
+            32 + 4 * len(self._estimate),  # each value is a small array before they are stacked
+            "the statistic without every pair of units",
+            "Use cov as it is, or form fewer units with groups=.",
+        )
         pairs = np.column_stack(np.triu_indices(count, k=1))
         singles = (self._replicates - self._estimate)[pairs].sum(axis=1)
         second = (count - 2) * (self._refit.each(pairs, self._shape) - self._estimate)

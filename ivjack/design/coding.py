@@ -11,6 +11,7 @@ from scipy import sparse
 from ivjack._typing import FloatArray, Matrix
 from ivjack.design.formula import Term, term_name
 from ivjack.design.values import Categorical, Numeric, Value
+from ivjack.exceptions import FormulaWarning, warn
 from ivjack.projection import check_dense_size
 
 
@@ -58,6 +59,8 @@ def code_terms(
     terms: Sequence[Term], given: Sequence[Term], values: Mapping[str, Value]
 ) -> list[Block]:
     """Code terms as patsy would in a model that already has the ``given`` ones."""
+    if not terms:
+        return []
     own = [frozenset(term) for term in terms]
     interactions = [each for each in own if len(each) > 1]
     # Only a term's own margins affect its contrasts, and absorbed effects may be huge.
@@ -95,6 +98,29 @@ def code_terms(
                 blocks.append(Block(term_name(wanted[term]), names[start:stop], contrasts))
             start = stop
     return blocks
+
+
+def terms_unlike_patsy(
+    terms: Sequence[Term], given: Sequence[Term], values: Mapping[str, Value]
+) -> list[Term]:
+    """Warn of, and return, the terms in which True and False as 1 and 0 span less than patsy's
+    two categories would: those whose model lacks the term without that factor."""
+    flags = {code for code, each in values.items() if isinstance(each, Numeric) and each.is_boolean}
+    categorical = {code for code, each in values.items() if isinstance(each, Categorical)}
+    unlike: list[Term] = []
+    for term in sorted((term for term in terms if flags.intersection(term)), key=len):
+        others = [set(each) for each in (*terms, *given) if each not in unlike]
+        for flag in flags.intersection(term):
+            margin = set(term) - {flag}
+            if not any(margin <= each and each - margin <= categorical for each in others):
+                unlike.append(term)
+                warn(
+                    f"In {term_name(term)}, {flag} counts as 1 and 0, so the term is 0 where it is "
+                    f"False. patsy would give False its own coefficient; write C({flag}) for that.",
+                    FormulaWarning,
+                )
+                break
+    return unlike
 
 
 class _StandIn:

@@ -45,7 +45,10 @@ class Controls:
         elif columns.absorbed:
             # Taking out the absorbed effects fills in the indicators' zeros.
             check_dense_size(
-                self.nobs, columns.indicators.shape[1], "the categorical controls beside absorb="
+                self.nobs,
+                columns.indicators.shape[1],
+                "the categorical controls that are reported beside absorbed effects",
+                "Report fewer of them: any can join the absorbed effects.",
             )
             self.absorbed = Projection.on(Span(self.nobs, columns.absorbed), row_scale)
             reported = (columns.indicators.toarray(), columns.numeric)

@@ -16,7 +16,7 @@ from ivjack.exceptions import (
     listing,
     warn,
 )
-from ivjack.projection import Complement, Projection, Span, scale_rows
+from ivjack.projection import Complement, Projection, Span, codes, scale_rows
 from ivjack.projection.blockwise import Clustered
 
 
@@ -133,6 +133,34 @@ class Design(Regression):
             return self
         give([self.unit_leverage_notice(lower.design.nobs)])
         return lower.design
+
+    def fits_each_cluster(self, labels: IntArray) -> bool:
+        """Tell whether some term of instruments is free to fit each cluster by itself.
+
+        It is if the instruments, but not the controls, span any multiples of its parts in the
+        clusters. The first stage's scores for that term then sum to 0 in each.
+        """
+        rng, span = np.random.default_rng(0), self.variables.excluded
+        terms = [np.ones(self.nobs)]
+        terms += [rng.normal(size=codes.count_levels(each))[each] for each in span.factors]
+        terms += [each @ rng.normal(size=each.shape[1]) for each in span.sparse]
+        dense = [each @ rng.normal(size=each.shape[1]) for each in span.dense]
+        terms += [np.sum(dense, axis=0)] if dense else []
+        multiples = rng.normal(size=codes.count_levels(labels))[labels]
+        for term in terms:
+            probe = scale_rows(term * multiples, self.row_scale)
+            # Net of the controls, so that a large mean does not hide what is left.
+            net = np.linalg.norm(self.controls.projection.residuals(probe))
+            is_new = net > 1e-7 * np.linalg.norm(probe)
+            if is_new and np.linalg.norm(self.instruments.residuals(probe)) <= 1e-9 * net:
+                return True
+        return False
+
+    def first_stage_variance(self, combination: FloatArray) -> float:
+        """Return the size against which to judge the variance of a combination of y and D."""
+        # The second term keeps an exact first stage from being judged against its own rounding.
+        gram = self.unexplained_gram + 1e-8 * self.net_gram
+        return float(combination @ gram @ combination) / self.nobs
 
     @cached_property
     def _clusterings(self) -> dict[bytes, Clustered]:

@@ -1,4 +1,4 @@
-"""Evaluate the Python code of a formula's factor, now and again for new data."""
+"""Evaluate the Python code of a formula's factor on a whole table, and again for new data."""
 
 import ast
 import builtins
@@ -9,22 +9,22 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
 from ivjack._typing import Rows
+from ivjack.design.arithmetic import CALLED, STEP, Guard, compiled, plain
+from ivjack.design.labels import are_numbers, conversion
+from ivjack.design.spelling import check_comparisons, respelling
 from ivjack.design.table import Table
-from ivjack.design.values import Value, as_series, is_boolean, numbers_in, read_value
-from ivjack.exceptions import caller_frame, listing, unknown_name
+from ivjack.design.values import check_finite, is_box, missing_rows, read_categorical, take_rows
+from ivjack.exceptions import caller_frame, unknown_name
 
+State: TypeAlias = tuple[type, dict[str, Any]]
 _FALLBACKS = {"np": np, **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}}
-_HANDLES_MISSING = {"fillna", "ffill", "bfill", "interpolate", "nan_to_num", "shift"}
-_HANDLES_MISSING |= {"isna", "isnan", "isnull", "notna", "notnull", "isfinite"}
-_ROW_BY_ROW = {"C", "I", "Q", "bs", "cc", "center", "cr", "scale", "standardize"}
-_ROW_BY_ROW |= {"abs", "arcsinh", "exp", "log", "log10", "log1p", "power", "sqrt", "square"}
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -52,37 +52,29 @@ class Expression:
     """Names that hold one value per row."""
     constants: dict[str, Any] = field(default_factory=dict)
     """Other names: functions, modules and numbers."""
-    learned: list[tuple[type, dict[str, Any]]] = field(default_factory=list)
+    learned: list[State] = field(default_factory=list)
     """The class and state of each stateful transform, such as ``bs``, in order of call."""
 
     @classmethod
     def bind(cls, code: str, table: Table, namespace: Mapping[str, Any]) -> "Expression":
         """Look up each name of the code: in the data, then at the caller, then in patsy."""
-        expression = cls(code)
-        nodes = list(ast.walk(_tree(code)))
-        called = {node.func for node in nodes if isinstance(node, ast.Call)}
-        local = {node.arg for node in nodes if isinstance(node, ast.arg)}
-        names = [node for node in nodes if isinstance(node, ast.Name)]
-        local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-        quoted = [name for node in nodes if (name := _quoted(node)) is not None]
-        wanted = [(node.id, node in called) for node in names if node.id not in local | {"Q"}]
-        if code.isidentifier():  # Python would normalise a name such as "µ"
-            wanted = [(code, False)]
-        for name, is_called in wanted + [(name, False) for name in quoted]:
-            if name in table and not is_called:
-                expression.columns.append(name)
-                continue
+        if code.isidentifier() and code in table:
+            return cls(code, [code])
+        check_comparisons(code)
+        expression = cls(code := _with_quoted_names(code, namespace))
+        for name, is_called in _names(code):
             scopes = (namespace, _FALLBACKS, vars(builtins))
             found = [scope[name] for scope in scopes if name in scope]
             found = [each for each in found if callable(each) or not is_called]
-            if found and _has_rows(found[0], len(table)):
+            if (name in table and not is_called) or (found and _has_rows(found[0], len(table))):
                 expression.columns.append(name)
-            elif found and name != code:
+            elif found and (name != code or isinstance(found[0], pd.Series | pd.DataFrame)):
                 expression.constants[name] = found[0]
             elif is_called:
-                raise ValueError(f"The function {name!r} in {code} is not defined; import it.")
+                advice = respelling(code) or " Import it."
+                raise ValueError(f"The function {name!r} in {code} is not defined.{advice}")
             else:
-                raise ValueError(unknown_name("column", name, table.names))
+                raise ValueError(unknown_name("column", name, table.names) + respelling(code))
         return expression
 
     @property
@@ -90,90 +82,97 @@ class Expression:
         return any(map(_transform_class, self.constants.values()))
 
     @property
-    def handles_missing(self) -> bool:
-        """Whether the code deals with missing input itself, as ``x.fillna(0)`` does."""
-        return bool(self._functions() & _HANDLES_MISSING)
+    def selected(self) -> Any:
+        """The column, if the code is ``name``, ``Q("name")`` or ``C(name, ...)``; else None."""
+        node = _tree(self.code)
+        if _calls(node, "C") and node.args:
+            node = node.args[0]
+        name = self.code if self.code.isidentifier() else getattr(node, "id", _quoted(node))
+        return name if name in self.columns else None
 
-    @property
-    def is_row_by_row(self) -> bool:
-        """Whether a row's value is a plain function of that row, unlike a lag or a group mean."""
-        nodes = ast.walk(_tree(self.code))
-        subscripts = any(isinstance(node, ast.Subscript) for node in nodes)
-        return self._functions() <= _ROW_BY_ROW and not subscripts
+    def evaluate(self, table: Table, namespace: Mapping[str, Any], used: Rows, learn: bool) -> Any:
+        """Return the code's value in every row of the table, in the table's order.
 
-    def inputs(self, table: Table, namespace: Mapping[str, Any], rows: Rows) -> dict[Any, Any]:
-        """Return the named columns on some rows."""
-        inputs = {}
-        for name in self.columns:
-            if name in table or not _has_rows(namespace.get(name), len(table)):
-                column = table[name]
-            elif np.ndim(column := namespace[name]) == 1:
-                column = table.aligned(column, name)
-            inputs[name] = (
-                column.iloc[rows] if hasattr(column, "iloc") else np.asarray(column)[rows]
-            )
-        return inputs
-
-    def evaluate(
-        self, inputs: dict[Any, Any], namespace: Mapping[str, Any], nobs: int, learn: bool
-    ) -> Value:
-        """Run the code; stateful transforms learn from these rows, or repeat what they learned."""
-        raw = inputs[self.code] if self.code in inputs else self._run(inputs, namespace, learn)
-        data = raw.data if hasattr(raw, "contrast") else raw
-        if np.ndim(data) not in (1, 2) or len(data) != nobs:
-            raise ValueError(
-                f"{self.code} must give one value for each of the {nobs:,} rows; its shape is "
-                f"{np.shape(data)}."
-            )
-        return read_value(raw, self.code)
-
-    def _run(self, inputs: dict[Any, Any], namespace: Mapping[str, Any], learn: bool) -> Any:
-        if not self._only_selects():
-            # Powers and products of integers would overflow without a word.
-            as_float = "*" in self.code and "[" not in self.code and not self.code.startswith("C(")
-            inputs = {name: _plain(column, as_float) for name, column in inputs.items()}
+        Stateful transforms learn from the ``used`` rows, or repeat what they learned.
+        """
+        inputs = {
+            name: table[name]
+            if name in table or not _has_rows(namespace.get(name), len(table))
+            else _as_array(namespace[name])
+            for name in self.columns
+        }
+        if self.code in inputs:
+            return table.column_of(inputs[self.code], self.code)
+        if self.selected is None:
+            inputs = {name: plain(column.copy()) for name, column in inputs.items()}
         if learn:
             self.learned = []
+        constants = {name: self._constant(name, namespace) for name in self.constants}
+        kinds = {name: kind for name, each in constants.items() if (kind := _transform_class(each))}
         pending = list(self.learned)
-        scope = {name: self._constant(name, namespace) for name in self.constants}
-        for name, value in scope.items():
-            if kind := _transform_class(value):
-                scope[name] = self._learner(kind) if learn else _repeater(pending)
-        scope |= inputs
-        scope["Q"] = scope.copy().__getitem__
+        for name, kind in kinds.items():
+            constants[name] = self._stateful(kind, table, used, None if learn else pending)
+        scope = {**constants, **inputs}
+        constants["Q"] = scope.copy().__getitem__
+        scope |= {CALLED + str(name): each for name, each in constants.items()}
+        scope[STEP] = Guard(table.frame.index, refuses_bitwise=learn)
         try:
             with np.errstate(all="ignore"):
-                return eval(self.code, scope)
+                raw = eval(compiled(self.code, frozenset({"C", "I", "Q", *kinds})), scope)
         except Exception as error:
-            text = [name for name, column in inputs.items() if _holds_text(column)]
-            hint = f" {listing(text)} holds text; convert it with pd.to_numeric." if text else ""
-            raise ValueError(f"Cannot evaluate {self.code}: {error}.{hint}") from error
+            advice = respelling(self.code) or _text_advice(inputs)
+            reason = str(error).rstrip(".")
+            raise ValueError(f"Cannot evaluate {self.code}: {reason}.{advice}") from error
+        if is_box(raw):
+            return patsy.builtins.C(table.column_of(raw.data, self.code), raw.contrast, raw.levels)
+        return table.column_of(raw, self.code)
 
-    def _learner(self, kind: type) -> Callable[..., Any]:
-        def learn(*args: Any, **keywords: Any) -> Any:
-            transform = kind()
-            transform.memorize_chunk(*args, **keywords)
-            transform.memorize_finish()
-            # patsy's transforms refuse to be pickled, but their attributes do not.
-            self.learned.append((kind, vars(transform)))
-            return transform.transform(*args, **keywords)
+    def _stateful(
+        self, kind: type, table: Table, used: Rows, pending: list[State] | None
+    ) -> Callable[..., Any]:
+        """Return a transform that learns, or that repeats the first of the ``pending`` states."""
 
-        return learn
+        def run(*given: Any, **keywords: Any) -> Any:
+            columns = {
+                place: plain(table.column_of(each, self.code))
+                for place, each in enumerate(given)
+                if _has_rows(each, len(table))
+            }
+            is_known = ~np.any([missing_rows(each) for each in columns.values()], axis=0)
+
+            def on(rows: Any) -> list[Any]:
+                return [
+                    1.0 * take_rows(columns[place], rows) if place in columns else each
+                    for place, each in enumerate(given)
+                ]
+
+            everything = np.flatnonzero(is_known)
+            chosen = np.intersect1d(everything, np.arange(len(table))[used], assume_unique=True)
+            transform = (kind if pending is None else pending[0][0])()
+            if pending is not None:
+                vars(transform).update(pending.pop(0)[1])
+            if columns and not len(chosen):
+                return np.full(len(table), np.nan)
+            if pending is None:
+                for place in columns:
+                    check_finite(np.asarray(on(chosen)[place]), "its argument")
+                transform.memorize_chunk(*on(chosen), **keywords)
+                transform.memorize_finish()
+                # patsy's transforms refuse to be pickled, but their attributes do not.
+                self.learned.append((kind, vars(transform)))
+            if not columns:
+                return transform.transform(*given, **keywords)
+            try:
+                rows, values = everything, transform.transform(*on(everything), **keywords)
+            except (NotImplementedError, ValueError):  # unused rows may lie beyond a spline's ends
+                rows, values = chosen, transform.transform(*on(chosen), **keywords)
+            return table.spread(values, rows)
+
+        return run
 
     def _constant(self, name: str, namespace: Mapping[str, Any]) -> Any:
         value = self.constants[name]
         return value.restore(name, namespace) if isinstance(value, Stored) else value
-
-    def _functions(self) -> set[str]:
-        calls = (node.func for node in ast.walk(_tree(self.code)) if isinstance(node, ast.Call))
-        return {getattr(func, "id", None) or getattr(func, "attr", "") for func in calls}
-
-    def _only_selects(self) -> bool:
-        """Whether the code is ``name``, ``Q("name")`` or ``C(name, ...)``: no arithmetic."""
-        node = _tree(self.code)
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "C" and node.args:
-            node = node.args[0]
-        return isinstance(node, ast.Name) or _quoted(node) is not None
 
     def __getstate__(self) -> dict[str, Any]:
         stored = {name: Stored.of(value) for name, value in self.constants.items()}
@@ -218,29 +217,48 @@ class Stored:
 
 
 @functools.lru_cache(maxsize=4096)
-def _tree(code: str) -> ast.expr:
+def _tree(code: str) -> Any:
     return ast.parse(code, mode="eval").body
 
 
-def _quoted(node: ast.AST) -> Any:
+def _calls(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == name
+
+
+def _quoted(node: Any) -> Any:
     """Return the name in ``Q("name")``, or None for any other node."""
-    if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q" and node.args:
-        return getattr(node.args[0], "value", None)
-    return None
+    return getattr(node.args[0], "value", None) if _calls(node, "Q") and node.args else None
+
+
+def _with_quoted_names(code: str, namespace: Mapping[str, Any]) -> str:
+    """Put into ``Q(name)`` the text that the caller's variable holds now."""
+    tree: Any = ast.parse(code, mode="eval")
+    calls: list[Any] = [node for node in ast.walk(tree) if _calls(node, "Q")]
+    calls = [node for node in calls if node.args and not isinstance(node.args[0], ast.Constant)]
+    for node in calls:
+        try:
+            node.args[0] = ast.Constant(eval(ast.unparse(node.args[0]), dict(namespace)))
+        except Exception as error:
+            raise ValueError(f'Cannot evaluate {code}: {error}. Write Q("name").') from error
+    return ast.unparse(tree) if calls else code
+
+
+def _names(code: str) -> list[tuple[Any, bool]]:
+    """Return the names that the code looks up, each with whether it is called."""
+    if code.isidentifier():  # Python would normalise a name such as "µ"
+        return [(code, False)]
+    nodes = list(ast.walk(_tree(code)))
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    local = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    local |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    wanted = [(node.id, node in called) for node in names if node.id not in local]
+    wanted += [(name, False) for node in nodes if (name := _quoted(node)) is not None]
+    return [each for each in dict.fromkeys(wanted) if each != ("Q", True)]
 
 
 def _transform_class(function: Any) -> Any:
     return getattr(function, "__patsy_stateful_transform__", None)
-
-
-def _repeater(pending: list[tuple[type, dict[str, Any]]]) -> Callable[..., Any]:
-    def repeat(*args: Any, **keywords: Any) -> Any:
-        kind, state = pending.pop(0)
-        transform = kind()
-        vars(transform).update(state)
-        return transform.transform(*args, **keywords)
-
-    return repeat
 
 
 def _has_rows(value: Any, nobs: int) -> bool:
@@ -248,24 +266,13 @@ def _has_rows(value: Any, nobs: int) -> bool:
     return isinstance(value, kinds) and np.ndim(value) > 0 and len(value) == nobs
 
 
-def _holds_text(column: Any) -> bool:
-    return isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) == "string"
+def _as_array(value: Any) -> Any:
+    return pd.DataFrame(value).squeeze(axis=1).to_numpy() if isinstance(value, list) else value
 
 
-def _plain(column: Any, as_float: bool) -> Any:
-    """Copy a column to 64-bit numpy numbers, so that arithmetic is the same for every dtype."""
-    if not isinstance(column, pd.Series):
-        return column.copy()
-    column = as_series(column)
-    numbers = numbers_in(column)
-    if numbers is None:
-        return column.copy()
-    if is_boolean(column):
-        return (
-            pd.Series(numbers == 1, column.index)
-            if not column.hasnans
-            else column.astype("boolean")
-        )
-    if pd.api.types.is_integer_dtype(column.dtype) and not column.hasnans and not as_float:
-        return column.astype(np.int64)
-    return pd.Series(numbers, column.index, name=column.name)
+def _text_advice(inputs: dict[Any, Any]) -> str:
+    """Say how to convert the first column that holds numbers as text."""
+    for name, column in inputs.items():
+        if np.ndim(column) == 1 and are_numbers(levels := read_categorical(column, name).levels):
+            return f" {name} holds text, {conversion(levels, name)}"
+    return ""

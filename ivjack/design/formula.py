@@ -2,12 +2,15 @@
 
 import ast
 import keyword
-import warnings
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import patsy
+
+from ivjack.design.spelling import lost_powers, respelling
+from ivjack.exceptions import FormulaWarning, warn
 
 Term: TypeAlias = tuple[str, ...]
 """The Python code of each factor in a term. The intercept is the empty term."""
@@ -16,6 +19,12 @@ SYNTAX = (
     'Write the formula as "outcome ~ controls + [endogenous ~ instruments]", for example '
     '"y ~ w + [x ~ z1 + z2]".'
 )
+_EFFECT_SPELLINGS = {
+    r"\bi\.(?=\w)": "",
+    r" *## *": "*",
+    r" *[#&] *": ":",
+    r" *[|,;] *|(?<=[\w)\]]) +(?=\w)": " + ",
+}
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -25,6 +34,12 @@ class Formula:
     controls: tuple[Term, ...]
     endogenous: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
+    notices: list[str] = field(default_factory=list, compare=False)
+    """Of parts that do less than they seem to."""
+
+    def warn(self) -> None:
+        for notice in self.notices:
+            warn(notice, FormulaWarning)
 
 
 def term_name(term: Term) -> str:
@@ -33,7 +48,8 @@ def term_name(term: Term) -> str:
 
 def parse_iv(formula: str) -> Formula:
     """Parse ``outcome ~ controls + [endogenous ~ instruments]``."""
-    outcome, right = _sides(formula, SYNTAX)
+    notices: list[str] = []
+    outcome, right = _sides(formula, SYNTAX, notices)
     summands = _summands(right)
     brackets = [summand for summand in summands if _has_bracket(summand[1])]
     if not brackets:
@@ -52,22 +68,24 @@ def parse_iv(formula: str) -> Formula:
     sides = _split(bracket[1:-1], "~")
     if len(sides) != 2:
         raise ValueError(f"The bracket needs exactly one '~'. {SYNTAX}")
-    endogenous = tuple(term for term in _terms(_summands(sides[0])) if term)
-    instruments = _terms(_summands(sides[1]))
+    endogenous = tuple(term for term in _terms(_summands(sides[0]), notices) if term)
+    instruments = _terms(_summands(sides[1]), notices)
     if not endogenous or not instruments:
         side = "instrument" if endogenous else "endogenous regressor"
         raise ValueError(f"The bracket names no {side}. {SYNTAX}")
     summands.remove(brackets[0])
-    return Formula(outcome, _terms([("+", "1"), *summands]), endogenous, instruments)
+    controls = _terms([("+", "1"), *summands], notices)
+    return Formula(outcome, controls, endogenous, instruments, notices)
 
 
 def parse_regression(formula: str) -> Formula:
     """Parse a formula without a bracket."""
     syntax = 'Write the formula as "outcome ~ regressors", for example "y ~ x1 + x2".'
-    outcome, right = _sides(formula, syntax)
+    notices: list[str] = []
+    outcome, right = _sides(formula, syntax, notices)
     if _has_bracket(right):
         raise ValueError(f"This model takes no [endogenous ~ instruments] bracket. {syntax}")
-    return Formula(outcome, _terms([("+", "1"), *_summands(right)]))
+    return Formula(outcome, _terms([("+", "1"), *_summands(right)], notices), notices=notices)
 
 
 def parse_effects(
@@ -80,12 +98,43 @@ def parse_effects(
     if not all(isinstance(part, str) for part in parts):
         raise TypeError('absorb must name columns, as in absorb="a + b:c" or absorb=["a", "b"].')
     known = set(columns)
-    text = " + ".join(column_code(part) if part in known else str(part) for part in parts)
+    text = " + ".join(column_code(part) if part in known else _effects(str(part)) for part in parts)
+    notices: list[str] = []
+    terms = _terms(_summands(text), notices)
+    for code in (code for term in terms for code in term):
+        if (slope := re.fullmatch(r"(\w+|Q\(.*\))\[+(.*?)\]+", code)) and (
+            slope[1] in known or slope[1].startswith("Q(")
+        ):
+            unit, slopes = f"C({slope[1]})", slope[2].split(", ")
+            raise ValueError(
+                f"absorb cannot take the varying slopes {code}. Absorb {slope[1]}, and add "
+                f"{' + '.join(f'{unit}:{each}' for each in slopes)} to the formula."
+            )
+    Formula("", (), notices=notices).warn()
     return tuple(
         tuple(code if code.startswith("C(") else f"C({code})" for code in term)
-        for term in _terms(_summands(text))
+        for term in terms
         if term
     )
+
+
+def _effects(text: str) -> str:
+    """Read fixest's ``a^b`` as ``a:b``, and refuse other programs' ways to list effects."""
+
+    def respelt(text: str, pattern: str, spelling: str) -> str:
+        for found in reversed([*re.finditer(pattern, _outline(text))]):
+            text = text[: found.start()] + spelling + text[found.end() :]
+        return text
+
+    meant = text = respelt(text, r"\^", ":")
+    for pattern, spelling in _EFFECT_SPELLINGS.items():
+        meant = respelt(meant, pattern, spelling)
+    if meant != text:
+        raise ValueError(
+            f'Cannot read absorb="{text}". Write absorb="{meant}", and put a column name that has '
+            'spaces or symbols in Q("...").'
+        )
+    return text
 
 
 def column_code(name: object) -> str:
@@ -97,7 +146,7 @@ def is_name(text: object) -> bool:
     return isinstance(text, str) and text.isidentifier() and not keyword.iskeyword(text)
 
 
-def _sides(formula: str, syntax: str) -> tuple[str, str]:
+def _sides(formula: str, syntax: str, notices: list[str]) -> tuple[str, str]:
     """Return the outcome's code and the text right of the ``~``."""
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string, not {type(formula).__name__}. {syntax}")
@@ -107,7 +156,7 @@ def _sides(formula: str, syntax: str) -> tuple[str, str]:
     sides = _split(formula, "~")
     if len(sides) != 2 or not sides[0].strip() or not sides[1].strip():
         raise ValueError(f"The formula needs one '~' with terms on both sides. {syntax}")
-    outcome = _terms(_summands(sides[0]))
+    outcome = _terms(_summands(sides[0]), notices)
     if len(outcome) != 1 or len(outcome[0]) != 1:
         raise ValueError(
             f"The formula needs one outcome, not {sides[0].strip()!r}; wrap arithmetic in I(). "
@@ -168,12 +217,16 @@ def _summands(text: str) -> list[tuple[str, str]]:
     return summands
 
 
-def _terms(summands: list[tuple[str, str]]) -> tuple[Term, ...]:
+def _terms(summands: list[tuple[str, str]], notices: list[str]) -> tuple[Term, ...]:
     terms: dict[frozenset[str], Term] = {}
-    for sign, text in summands:
+    for place, (sign, text) in enumerate(summands):
         if text == "0":
             sign, text = "-" if sign == "+" else "+", "1"
         parsed, removes_intercept = _parse_summand(text)
+        if not is_name(text) and sign == "+":
+            notices += lost_powers(text)
+        if sign == "-" and any(parsed) and not any(frozenset(term) in terms for term in parsed):
+            notices.append(_idle_removal(summands[place - 1][1] if place else "", text))
         if removes_intercept and sign == "+":
             terms.pop(frozenset(), None)
         for term in parsed:
@@ -184,22 +237,37 @@ def _terms(summands: list[tuple[str, str]]) -> tuple[Term, ...]:
     return tuple(sorted(terms.values(), key=bool))
 
 
+def _idle_removal(before: str, removed: str) -> str:
+    """Word the notice for ``a - b`` without a term b; refuse it if it is Stata's range."""
+    if re.fullmatch(r"(\w*?\D)\d+ \1\d+", f"{before} {removed}"):
+        raise ValueError(
+            f"{before}-{removed} is no range of columns here; list them, as in {before} + ... + "
+            f"{removed}. {SYNTAX}"
+        )
+    return (
+        f"'- {removed}' does nothing, since the formula has no such term before it. Write a "
+        "difference as I(a - b), and list a range of columns with +."
+    )
+
+
 def _parse_summand(text: str) -> tuple[list[Term], bool]:
     """Return the terms of one summand, and whether it removes the intercept."""
     if is_name(text) or text == "1":
         return [() if text == "1" else (text,)], False
     if "~" in _outline(text):
         raise ValueError(f"The '~' in {text!r} is out of place. {SYNTAX}")
+    if "#" in _outline(text, depth=len(text)):  # the rest would be a comment
+        raise ValueError(f"Cannot read {text!r} in the formula.{respelling(text)} {SYNTAX}")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            added = patsy.ModelDesc.from_formula(f"0 + {text}").rhs_termlist
-            terms = [tuple(factor.code for factor in term.factors) for term in added]
-            for code in {code for term in terms for code in term}:
-                ast.parse(code, mode="eval")
-            removes = "(" in text[:1] and (
-                patsy.INTERCEPT not in patsy.ModelDesc.from_formula(text).rhs_termlist
-            )
+        added = patsy.ModelDesc.from_formula(f"0 + {text}").rhs_termlist
+        terms = [tuple(factor.code for factor in term.factors) for term in added]
+        for code in {code for term in terms for code in term}:
+            ast.parse(code, mode="eval")
+            if "^" in _outline(code):
+                raise SyntaxError("'^' is neither a power nor an interaction here")
+        removes = "(" in text[:1] and (
+            patsy.INTERCEPT not in patsy.ModelDesc.from_formula(text).rhs_termlist
+        )
     except RecursionError:
         raise ValueError(
             f"The sum inside {text[:40]!r}... is too long; write it without parentheses."
@@ -207,8 +275,8 @@ def _parse_summand(text: str) -> tuple[list[Term], bool]:
     # patsy lets the tokenizer's own errors and failed assertions through.
     except Exception as error:
         reason = getattr(error, "message", None) or getattr(error, "msg", None) or "not a term"
+        advice = respelling(text) or ' Put a column name that has spaces or symbols in Q("...").'
         raise ValueError(
-            f"Cannot read {text!r} in the formula: {reason}. Put a column name that has spaces "
-            f'or symbols in Q("..."). {SYNTAX}'
+            f"Cannot read {text!r} in the formula: {reason}.{advice} {SYNTAX}"
         ) from None
     return terms, removes

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ivjack._typing import BoolArray, FloatArray, IntArray, Matrix
 from ivjack.design.instruments import ArrayInstruments, span_of_sparse
+from ivjack.design.labels import check_labels
 from ivjack.design.sample import RowMask
 from ivjack.design.table import RowSelection, Table
 from ivjack.design.values import check_finite, read_categorical, read_matrix
@@ -37,11 +38,11 @@ class ArraySample:
         table = Table(pd.DataFrame(index=_shared_index(arrays, matrices["endog"].shape[0])))
         mask = RowMask(table, slice(None), weights, missing)
         effects = {
-            name: read_categorical(table.aligned(column, "absorb"), name).codes
+            name: read_categorical(table.aligned(column, "absorb"), name)
             for name, column in _effect_columns(absorb).items()
         }
-        for name, codes in effects.items():
-            mask.mark(name, codes < 0)
+        for name, effect in effects.items():
+            mask.mark(name, effect.codes < 0)
         suspect = [name for name, matrix in matrices.items() if not np.isfinite(matrix.sum())]
         for name in suspect:
             mask.mark(name, np.asarray(_flags(matrices[name], np.isnan).sum(axis=1) > 0))
@@ -49,7 +50,11 @@ class ArraySample:
 
         kept = mask.kept
         self.matrices = {name: matrix[kept] for name, matrix in matrices.items()}
-        self.effects = {name: codes[kept] for name, codes in effects.items()}
+        self.effects = {}
+        for name, effect in effects.items():
+            effect = effect.take(kept).without_unused_levels(name)
+            check_labels(effect.levels, effect.codes, name)
+            self.effects[name] = effect.codes
         for name in suspect:
             matrix = self.matrices[name]
             for column in np.flatnonzero(_flags(matrix, np.isinf).sum(axis=0)):
@@ -104,6 +109,11 @@ def variables_from_arrays(
     sample = ArraySample(arrays, absorb, weights, missing)
     regressors, matrix = sample.matrices["exog"], sample.matrices["instrument"]
     shared = _shared_columns(regressors, matrix)
+    places = {label: place for place, label in enumerate(sample.labels["instrument"])}
+    for place, label in enumerate(sample.labels["exog"]):
+        if label in places and not shared[place].any():  # one of the two may be float32
+            twin = to_dense(matrix[:, [places[label]]])[:, 0]
+            shared[place, places[label]] = np.allclose(regressors[:, place], twin, 2e-7, 0)
     is_control = shared.any(axis=1)
     if is_control.all():
         raise ValueError(

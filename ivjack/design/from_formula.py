@@ -7,11 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.design.coding import Block, code_terms
+from ivjack.design.coding import Block, code_terms, terms_unlike_patsy
 from ivjack.design.expression import caller_namespace
 from ivjack.design.formula import Formula, Term, parse_effects, parse_iv, term_name
 from ivjack.design.instruments import TermInstruments, cell_codes, span_of_terms
 from ivjack.design.recipe import Recipe
+from ivjack.design.roles import check_roles
 from ivjack.design.sample import Sample
 from ivjack.design.table import Table
 from ivjack.design.values import Categorical, Numeric, Value
@@ -42,12 +43,17 @@ def variables_from_formula(
     asked = parse_effects(absorb, table.names)
     terms = (*parsed.controls, *parsed.endogenous, *parsed.instruments, *asked)
     factors = [parsed.outcome, *(code for term in terms for code in term)]
-    sample = Sample.read(factors, table, caller_namespace(eval_env), weights, subset, missing)
-    _check_roles(parsed, asked, sample)
+    namespace = caller_namespace(eval_env)
+    sample = Sample.read(factors, table, namespace, weights, subset, missing)
+    parsed.warn()
+    check_roles(parsed, asked, table, namespace)
     outcome = sample.column(parsed.outcome, "outcome")
     values, nobs = sample.values, sample.nobs
 
-    # Among the controls, True and False are categories, so that names match statsmodels'.
+    # Where it changes no number, True and False are categories, so that names match statsmodels'.
+    as_numbers = terms_unlike_patsy(parsed.controls, asked, values)
+    for side in (parsed.endogenous, parsed.instruments):
+        terms_unlike_patsy(side, (*parsed.controls, *asked), values)
     as_controls = {
         code: value.categorical() if isinstance(value, Numeric) and value.is_boolean else value
         for code, value in values.items()
@@ -55,7 +61,8 @@ def variables_from_formula(
     cells = {
         term: cell_codes(term, as_controls, nobs)
         for term in (*parsed.controls, *asked)
-        if term and all(isinstance(as_controls[code], Categorical) for code in term)
+        if term and term not in as_numbers
+        if all(isinstance(as_controls[code], Categorical) for code in term)
     }
     own_contrasts = any(
         getattr(values[code], "has_own_contrast", False) for term in cells for code in term
@@ -68,7 +75,9 @@ def variables_from_formula(
     ]
     absorbed = (*asked, *unasked)
     reported = [term for term in parsed.controls if term not in unasked and (term or not absorbed)]
-    control_blocks = code_terms(reported, absorbed, as_controls)
+    as_categories = [term for term in reported if term not in as_numbers]
+    control_blocks = code_terms(as_categories, absorbed, as_controls)
+    control_blocks += code_terms(as_numbers, (*as_categories, *absorbed), values)
     exogenous = (*parsed.controls, *absorbed, *([()] if cells else []))
     endogenous_blocks = code_terms(parsed.endogenous, exogenous, values)
     if parsed.endogenous and not endogenous_blocks:
@@ -77,7 +86,7 @@ def variables_from_formula(
 
     factor_codes = () if own_contrasts else tuple(cells[term] for term in reported if term in cells)
     controls, control_places = _control_columns(
-        control_blocks, as_controls, nobs, factor_codes, tuple(cells[term] for term in absorbed)
+        control_blocks, values, nobs, factor_codes, tuple(cells[term] for term in absorbed)
     )
     blocks = control_blocks + endogenous_blocks
     regressors = [name for block in blocks for name in block.names]
@@ -103,36 +112,6 @@ def variables_from_formula(
         names=names,
         recipe=_recipe(formula, sample, blocks, {term: cells[term] for term in absorbed}),
     )
-
-
-def _check_roles(parsed: Formula, absorbed: Sequence[Term], sample: Sample) -> None:
-    """Refuse a variable that is both explained and taken as given."""
-    roles = {"a control": (*parsed.controls, *absorbed), "an instrument": parsed.instruments}
-    for role, terms in {**roles, "an endogenous regressor": parsed.endogenous}.items():
-        if any(parsed.outcome in term for term in terms):
-            raise ValueError(f"{parsed.outcome} is both the outcome and {role}; remove one.")
-
-    def ingredients(code: str) -> list[Any]:
-        expression = sample.expressions[code]
-        table = sample.rows.table
-        plain = expression.is_row_by_row and all(name in table for name in expression.columns)
-        return expression.columns if plain else [code]
-
-    given = {
-        name: role
-        for role, terms in roles.items()
-        for term in terms
-        for code in term
-        for name in ingredients(code)
-    }
-    # In x:w, it is enough that x is endogenous.
-    for term in parsed.endogenous if parsed.instruments else ():
-        names = [name for code in term for name in ingredients(code)]
-        if names and all(name in given for name in names):
-            raise ValueError(
-                f"{names[0]} is both endogenous and {given[names[0]]}. Every term that depends "
-                "on an endogenous variable belongs left of the '~' in the bracket."
-            )
 
 
 def _control_columns(

@@ -129,6 +129,8 @@ def span_of_sparse(matrix: Matrix, has_constant: bool) -> Span:
         levels = by_column[:, start:stop] @ np.arange(1.0, stop - start + 1)
         factors = (levels.astype(np.int32),)
         is_thin[start:stop] = False
+    if is_thin.sum() > nobs:  # their Gram matrix would be larger than they are
+        is_full, is_thin = is_full | is_thin, np.zeros(width, dtype=bool)
     check_dense_size(nobs, int(is_full.sum()), "the instruments that are rarely zero")
     thin = (sparse.csr_array(by_column[:, is_thin]),) if is_thin.any() else ()
     return Span(nobs, factors, thin, (by_column[:, is_full].toarray(),))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ivjack._typing import IntArray, Rows
@@ -42,6 +43,11 @@ class Recipe:
         table = Table.of(data)
         mask = RowMask(table, slice(None))
         values = evaluate(self.expressions, mask, caller_namespace(None), learn=False)
+        if not mask.count:
+            width = sum(len(block.names) for block in self.blocks)
+            nothing = np.empty(0, dtype=np.intp)
+            effects = [nothing] * len(self.effects)
+            return NewRows(Columns.of(np.empty((0, width))), effects, nothing, table.frame.index)
         values = {code: self._as_fitted(code, value) for code, value in values.items()}
         regressors = Columns.of(*(block.build(values, mask.count) for block in self.blocks))
         effects = [self._effect_codes(term, values) for term in self.effects]

@@ -18,6 +18,8 @@ from ivjack.exceptions import (
 )
 from ivjack.projection import Columns, Projection, scale_rows
 from ivjack.projection.dense import ROUNDING
+from ivjack.projection.kernels import block_diag
+from ivjack.projection.small import inverse_root
 
 UNIT_LEVERAGE = 1 - 1e-8
 """Leverages above this are 1 up to rounding."""
@@ -116,12 +118,23 @@ class Regression:
         reported = jacobian @ cov @ jacobian.T
         return (reported + reported.T) / 2
 
+    def usual_variances(self, resid: FloatArray) -> FloatArray:
+        """Return the variances that OLS would report for homoskedastic residuals of this size.
+
+        After an exact fit they are infinite, since every variance is then rounding error.
+        """
+        if self._is_exact:
+            return np.full(len(self.places), np.inf)
+        root, jacobian = inverse_root(self.net_gram[1:, 1:], tolerance=0), self.to_reported()
+        working = block_diag(self.controls.inverse_gram, root @ root.T)
+        return (jacobian @ working * jacobian).sum(axis=1) * (resid @ resid / self.nobs)
+
     def regressors(self) -> Columns:
         """Return the reported regressors, unweighted and in the user's order."""
         controls = self.controls.reported
         chosen = np.concatenate([self.controls.kept, controls.width + np.arange(self.k_endogenous)])
-        selection = np.eye(controls.width + self.k_endogenous)[:, chosen[np.argsort(self.places)]]
-        return Columns.of(controls, self.variables.endogenous).combine(selection)
+        everything = Columns.of(controls, self.variables.endogenous)
+        return everything.select(chosen[np.argsort(self.places)])
 
     def first_redundant(self, columns: Iterable[int]) -> int | None:
         """Return the first of some columns of ``[y, D]`` that controls and earlier ones explain."""

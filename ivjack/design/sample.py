@@ -6,12 +6,20 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ivjack._typing import BoolArray, FloatArray, Rows
 from ivjack.design.expression import Expression
+from ivjack.design.labels import are_numbers, check_labels, conversion
 from ivjack.design.table import RowSelection, Table
-from ivjack.design.values import Categorical, Numeric, Value, check_finite, read_matrix
+from ivjack.design.values import (
+    Categorical,
+    Numeric,
+    Value,
+    check_finite,
+    missing_rows,
+    read_matrix,
+    read_value,
+)
 from ivjack.exceptions import check_choice, counted, listing
 
 
@@ -43,7 +51,8 @@ class Sample:
         rows, row_weights = mask.finish()
         for code, value in values.items():
             if isinstance(value, Categorical):
-                values[code] = value.without_unused_levels()
+                values[code] = value = value.without_unused_levels(code)
+                check_labels(value.levels, value.codes, expressions[code].selected or code)
             else:
                 check_finite(value.values, code)
         return cls(values, expressions, row_weights, rows, mask.count)
@@ -56,9 +65,12 @@ class Sample:
             if is_numbers and not code.startswith("C("):  # a column of dtype category
                 check_finite(numbers := np.array(value.levels, dtype=float)[value.codes], code)
                 return numbers
+            if are_numbers(value.levels):
+                name = self.expressions[code].selected or code
+                raise TypeError(f"The {role} {code} holds text, {conversion(value.levels, name)}")
             raise TypeError(
                 f"The {role} {code} holds text or categories, such as {value.levels[0]!r}. "
-                "Convert it to numbers, with pd.to_numeric or a comparison in I()."
+                f"Convert it to numbers, as with I({code} == {value.levels[0]!r})."
             )
         if value.width != 1:
             raise ValueError(f"The {role} {code} must be one column, not {value.width}.")
@@ -138,34 +150,28 @@ class RowMask:
 def evaluate(
     expressions: Mapping[str, Expression], mask: RowMask, namespace: Mapping[str, Any], learn: bool
 ) -> dict[str, Value]:
-    """Return each factor on the rows where none is missing, and update the mask."""
-    if learn:
-        mask.check()
-    values: dict[str, Value] = {}
+    """Evaluate each factor on the whole table, update the mask, and return the rows that it
+    leaves; nothing if it leaves none."""
+    table, raws, learned_from = mask.table, {}, {}
     for code, expression in expressions.items():
-        inputs = expression.inputs(mask.table, namespace, mask.chosen)
-        # A comparison such as I(x > 0) would turn a missing x into False.
-        if code not in inputs and not expression.handles_missing:
-            for name, column in inputs.items():
-                if not isinstance(column, pd.DataFrame):
-                    mask.mark(name, np.asarray(pd.isna(column)).reshape(mask.size, -1).any(axis=1))
-        if not expression.is_stateful:
-            values[code] = expression.evaluate(inputs, namespace, mask.size, learn)
-            mask.mark(code, values[code].missing())
+        if mask.size and not expression.is_stateful:
+            raws[code] = expression.evaluate(table, namespace, mask.chosen, learn)
+            mask.mark(code, missing_rows(raws[code])[mask.chosen])
+    for code, expression in expressions.items():
+        if code not in raws and mask.count:
+            learned_from[code] = mask.count
+            raws[code] = expression.evaluate(table, namespace, mask.positions, learn)
+            mask.mark(code, missing_rows(raws[code])[mask.positions], among=mask.kept)
+    if not mask.count:
+        return {}
 
-    # Knots and means are learned from the rows that are used, so they come last.
-    stateful = [each for code, each in expressions.items() if code not in values]
-    while True:
-        if learn or stateful:
-            mask.check()
-        kept, count, positions = mask.kept, mask.count, mask.positions
-        late = {
-            each.code: each.evaluate(
-                each.inputs(mask.table, namespace, positions), namespace, count, learn
-            )
-            for each in stateful
-        }
-        for code, value in late.items():
-            mask.mark(code, value.missing(), among=kept)
-        if mask.count == count:
-            return {code: late.get(code) or values[code].take(kept) for code in expressions}
+    used = mask.positions
+    for code, count in learned_from.items():
+        if learn and count != mask.count:  # means and knots are those of the rows that are left
+            raws[code] = expressions[code].evaluate(table, namespace, used, learn)
+            if missing_rows(raws[code])[used].any():
+                raise ValueError(
+                    f"The rows in which {code} is missing depend on the rows that it learns from. "
+                    "Compute it as a column first."
+                )
+    return {code: read_value(raws.pop(code), used, code) for code in expressions}

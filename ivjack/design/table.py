@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ivjack._typing import IntArray, Rows
-from ivjack.exceptions import counted, unknown_name
+from ivjack.design.labels import check_labels
+from ivjack.design.values import as_series, is_boolean, numbers_in, read_categorical, read_matrix
+from ivjack.exceptions import FormulaWarning, counted, unknown_name, warn
 
 
 @dataclass(frozen=True)
@@ -87,20 +89,81 @@ class Table:
             )
         return pd.Series(values.array if isinstance(values, pd.Series) else values, index=index)
 
+    def column_of(self, values: Any, code: str) -> Any:
+        """Return what ``df["a"] = values`` would store; several columns stay side by side."""
+        index = self.frame.index
+        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
+            own = values.index
+            is_shared = index.isin(own) if own.nlevels == index.nlevels else np.zeros(1, bool)
+            # Labels of the same number that match only in part may just be another numbering.
+            is_renumbered = len(own) == len(index) and (_is_default(own) or _is_default(index))
+            is_part = is_shared.any() and own.names == index.names and not is_renumbered
+            if own.is_unique and (is_shared.all() or is_part):
+                values = values.reindex(index)
+            elif is_shared.any() or not _is_default(index) or len(own) != len(index):
+                raise ValueError(
+                    f"{code} must give one value for each of the {counted(len(index), 'row')}, but "
+                    f"its index, of {counted(len(own), 'label')}, cannot be matched with the "
+                    "data's. Give it the data's index, without repeated labels, or use "
+                    ".to_numpy() if the rows are in the same order."
+                )
+        if np.ndim(values) not in (1, 2) or len(values) != len(index):
+            raise ValueError(
+                f"{code} must give one value for each of the {len(index):,} rows; its shape is "
+                f"{np.shape(values)}."
+            )
+        if np.ndim(values) == 2:
+            return values if isinstance(values, pd.DataFrame) else read_matrix(values, code)
+        column = as_series(values)
+        return column if column.index is index else column.set_axis(index)
+
+    def spread(self, values: Any, rows: IntArray) -> Any:
+        """Return numbers that are given on some rows on all, with NaN in the others."""
+        full = np.full((len(self), *np.shape(values)[1:]), np.nan)
+        full[rows] = values
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            return full
+        return type(values)(full, self.frame.index)
+
     def select(self, subset: Any) -> Rows:
-        """Return the positions chosen by a boolean mask or by index labels."""
+        """Return the positions chosen by a mask or by index labels, each at most once."""
         if subset is None:
             return slice(None)
         if np.ndim(subset) != 1 and not isinstance(subset, pd.Index):
             raise TypeError('subset must be a mask, such as df["age"] > 30, or index labels.')
-        if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
-            mask = self.aligned(subset, "subset").astype("boolean")
-            return np.flatnonzero(mask.to_numpy(dtype=bool, na_value=False))
-        positions = self.frame.index.get_indexer_for(subset)
+        may_be_mask = not isinstance(subset, pd.Index) or subset.inferred_type == "boolean"
+        if may_be_mask and self._is_mask(as_series(subset)):
+            return np.flatnonzero(read_matrix(self.aligned(subset, "subset"), "subset") == 1)
+        index = self.frame.index
+        positions = index.get_indexer_for(subset if index.is_unique else pd.Index(subset).unique())
         if (positions < 0).any():
             unknown = counted(int((positions < 0).sum()), "label")
             raise ValueError(f"subset holds {unknown} that the data's index lacks.")
+        if not index.is_unique:
+            return np.sort(positions)
+        if repeats := len(positions) - len(positions := pd.unique(positions)):
+            warn(
+                f"subset repeats {counted(repeats, 'label')}, and each row is used once. To "
+                "repeat rows, pass df.loc[labels] as the data.",
+                FormulaWarning,
+            )
         return positions
+
+    def _is_mask(self, subset: pd.Series) -> bool:
+        if is_boolean(subset):
+            return True
+        index, numbers = self.frame.index, numbers_in(subset)
+        if numbers is None or not np.isin(known := numbers[~np.isnan(numbers)], (0, 1)).all():
+            return False
+        # Labels of distinct rows do not repeat.
+        if len(subset) != len(index) or index.is_unique:
+            return index.is_unique and len(subset) > 2
+        if index.nlevels == 1 and pd.Index(np.unique(known)).isin(index).all():
+            raise ValueError(
+                "subset holds only 0 and 1, which could be a mask or labels of the data's index. "
+                "Pass subset == 1 for the mask, or df.index.isin(subset) for the labels."
+            )
+        return True
 
 
 @dataclass(frozen=True)
@@ -145,7 +208,8 @@ class RowSelection:
             labels = Table(pd.DataFrame(index=used)).aligned(groups, "groups")
         else:
             labels = self.table.aligned(groups, "groups").iloc[self.positions]
-        codes, levels = pd.factorize(labels)
+        value = read_categorical(labels, name, sort=False)
+        codes, levels = value.codes, value.levels
         if missing := int((codes < 0).sum()):
             raise ValueError(
                 f"The cluster variable {name!r} is missing in {counted(missing, 'used row')}. "
@@ -153,6 +217,7 @@ class RowSelection:
             )
         if len(levels) < 2:
             raise ValueError(f"The cluster variable {name!r} has one value; it needs at least two.")
+        check_labels(levels, codes, name)
         return codes
 
 

@@ -6,15 +6,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import patsy
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from ivjack._typing import BoolArray, FloatArray, IntArray, Rows
+from ivjack.design import contrasts
+from ivjack.design.labels import are_numbers, conversion
 from ivjack.exceptions import counted, listing
 
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+$€£]?([.,]?\d)+\.?([eE][-+]?\d+)?\s*%?\s*")
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-_FULL_CONTRASTS = (patsy.Treatment, patsy.Sum, patsy.Poly, patsy.Helmert, patsy.Diff)
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,6 @@ class Numeric:
     @property
     def width(self) -> int:
         return self.values.shape[1]
-
-    def missing(self) -> BoolArray:
-        return np.isnan(self.values).any(axis=1)
 
     def take(self, rows: Rows) -> "Numeric":
         return replace(self, values=self.values[rows])
@@ -52,11 +49,7 @@ class Categorical:
     @property
     def has_own_contrast(self) -> bool:
         """Whether the user's contrast may span less than one indicator per level does."""
-        known = self.contrast is None or isinstance(self.contrast, _FULL_CONTRASTS)
-        return not known and not any(self.contrast is each for each in _FULL_CONTRASTS)
-
-    def missing(self) -> BoolArray:
-        return self.codes < 0
+        return not contrasts.is_full(self.contrast)
 
     def take(self, rows: Rows) -> "Categorical":
         return replace(self, codes=self.codes[rows])
@@ -64,13 +57,14 @@ class Categorical:
     def categorical(self) -> "Categorical":
         return self
 
-    def without_unused_levels(self) -> "Categorical":
+    def without_unused_levels(self, name: str) -> "Categorical":
+        """Drop the levels that no row has; the contrast keeps its meaning."""
         used = np.zeros(len(self.levels), dtype=bool)
         used[self.codes] = True
-        if used.all() or self.has_own_contrast:
-            return self
-        levels = [level for level, keep in zip(self.levels, used, strict=True) if keep]
-        return Categorical((np.cumsum(used, dtype=np.int32) - 1)[self.codes], levels, self.contrast)
+        contrast, kept = contrasts.on_used_levels(self.contrast, self.levels, used, name)
+        levels = [level for level, keep in zip(self.levels, kept, strict=True) if keep]
+        codes = self.codes if kept.all() else (np.cumsum(kept, dtype=np.int32) - 1)[self.codes]
+        return Categorical(codes, levels, contrast)
 
     def recoded(self, levels: list[Any], name: str) -> "Categorical":
         """Code the same values by other levels, and refuse a value that they lack."""
@@ -89,30 +83,46 @@ class Categorical:
 Value: TypeAlias = Numeric | Categorical
 
 
-def read_value(raw: Any, name: str) -> Value:
-    """Classify what a factor evaluated to."""
-    if all(hasattr(raw, part) for part in ("data", "contrast", "levels")):  # patsy's C()
-        value = replace(read_categorical(raw.data, name), contrast=raw.contrast)
+def is_box(raw: Any) -> bool:
+    """Tell whether a factor evaluated to patsy's ``C()``."""
+    return {"data", "contrast", "levels"} <= getattr(raw, "__dict__", {}).keys()
+
+
+def missing_rows(raw: Any) -> BoolArray:
+    missing = np.asarray(pd.isna(raw.data if is_box(raw) else raw))
+    return missing if missing.ndim == 1 else missing.any(axis=1)
+
+
+def take_rows(raw: Any, rows: Rows) -> Any:
+    return raw if isinstance(rows, slice) else raw.take(rows, axis=0)
+
+
+def read_value(raw: Any, rows: Rows, name: str) -> Value:
+    """Classify what a factor evaluated to, on some of its rows."""
+    if is_box(raw):
+        if raw.contrast is None:
+            value = read_categorical(take_rows(raw.data, rows), name)
+        else:  # it may count levels that these rows lack
+            value = replace(read_categorical(raw.data, name).take(rows), contrast=raw.contrast)
         return value if raw.levels is None else value.recoded(list(raw.levels), name)
-    if np.ndim(raw) == 2:
-        return Numeric(read_matrix(raw, name))
-    column = as_series(raw)
+    column = take_rows(raw, rows)
+    if column.ndim == 2:
+        return Numeric(np.array(read_matrix(column, name)))
     if (numbers := numbers_in(column)) is not None:
         return Numeric(numbers[:, None], is_boolean(column))
     value = read_categorical(column, name)
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        _check_is_text(value.levels, name)
+    _check_is_text(value, isinstance(column.dtype, pd.CategoricalDtype), name)
     return value
 
 
-def read_categorical(raw: Any, name: str) -> Categorical:
+def read_categorical(raw: Any, name: str, sort: bool = True) -> Categorical:
     if np.ndim(raw) != 1:
         raise ValueError(f"{name} must be a single column to be categorical.")
     column = as_series(raw)
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if sort and isinstance(column.dtype, pd.CategoricalDtype):
         return Categorical(column.cat.codes.to_numpy(np.int32), column.cat.categories.tolist())
     try:
-        codes, levels = pd.factorize(column, sort=True)
+        codes, levels = pd.factorize(column, sort=sort)
     except (TypeError, NotImplementedError) as error:
         raise TypeError(f"The values of {name} cannot serve as categories: {error}.") from None
     return Categorical(codes, levels.tolist())
@@ -138,9 +148,10 @@ def read_matrix(raw: Any, name: str) -> FloatArray:
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = column.astype(object)
         if (numbers := numbers_in(column)) is None:
+            levels, advice = read_categorical(column, name).levels, "not numbers. Convert it."
             raise TypeError(
-                f"Column {label!r} of {name} holds {column.dtype} values, not numbers. Convert "
-                "it with pd.to_numeric."
+                f"Column {label!r} of {name} holds {column.dtype} values, "
+                + (conversion(levels, label) if are_numbers(levels) else advice)
             )
         columns.append(numbers)
     return np.column_stack(columns)
@@ -149,7 +160,11 @@ def read_matrix(raw: Any, name: str) -> FloatArray:
 def as_series(raw: Any) -> pd.Series:
     column = raw if isinstance(raw, pd.Series) else pd.Series(raw)
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categories
-        return column.astype(object).astype("category")
+        return pd.Series(column.tolist(), column.index, "category", column.name)
+    if column.dtype == object and types.infer_dtype(column).startswith("mixed"):
+        # Stata's missing values cannot be hashed; their text is what its CSV files hold.
+        is_marker = [isinstance(each, StataMissingValue) for each in column]
+        return column.mask(is_marker, column.astype(str)) if any(is_marker) else column
     return column
 
 
@@ -173,23 +188,23 @@ def is_boolean(column: pd.Series) -> bool:
 
 
 def check_finite(values: FloatArray, name: str) -> None:
-    if infinite := int(np.isinf(values).reshape(len(values), -1).any(axis=1).sum()):
+    if infinite := int(np.isinf(values).any(axis=tuple(range(1, values.ndim))).sum()):
         raise ValueError(
             f"{name} is infinite in {counted(infinite, 'row')}. Drop those rows, or set the "
             "values to NaN."
         )
 
 
-def _check_is_text(levels: list[Any], name: str) -> None:
+def _check_is_text(value: Categorical, is_declared: bool, name: str) -> None:
     """Refuse to make categories, unasked, of what may have been meant as numbers."""
-    sample = levels[:: len(levels) // 200 + 1]
-    numbers = [level for level in sample if _NUMBER_AS_TEXT.fullmatch(str(level))]
-    if 2 * len(numbers) > len(sample):
+    levels = value.without_unused_levels(name).levels if is_declared else value.levels
+    if are_numbers(levels, is_declared):
+        column = quoted[1] if (quoted := re.fullmatch(r"Q\(.(.*).\)", name)) else name
         raise ValueError(
-            f"{name} holds numbers stored as text, such as {numbers[0]!r}. Convert it with "
-            f"pd.to_numeric, or write C({name}) if they are categories."
+            f"{name} holds numbers stored as text, {conversion(levels, column)} Write C({name}) "
+            "if they are categories."
         )
-    if not any(isinstance(level, str | bytes) for level in sample):
+    if not is_declared and not any(isinstance(level, str | bytes) for level in levels):
         raise TypeError(
             f"{name} holds values of type {type(levels[0]).__name__}. Convert it to numbers, or "
             f"write C({name}) if they are categories."

@@ -9,7 +9,7 @@ from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import check_choice
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
-from ivjack.inference.efficient import singular_reason
+from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import Columns
@@ -48,9 +48,9 @@ class AndersonRubin(CoefficientTest):
         design, basis = self.design, self.design.excluded.basis
         resid = (design.net if self.is_restricted else design.unexplained) @ self.axes
         scores = Columns.of(*(basis.scale_rows(column) for column in resid.T))
-        meat = self.errors.robust.meat(
-            scores, None if self.is_restricted else design.df_first_stage
-        )
+        usual = np.repeat([*map(design.first_stage_variance, self.axes.T)], basis.width)
+        df_resid = None if self.is_restricted else design.df_first_stage
+        meat = self.errors.robust.meat(scores, df_resid, usual)
         return meat.reshape(len(self.axes), basis.width, len(self.axes), basis.width)
 
     def _statistic(self, combination: FloatArray) -> float:
@@ -68,6 +68,7 @@ class AndersonRubin(CoefficientTest):
         if self.errors.is_homoskedastic:
             return None
         enough = self.errors.supports(self.design.k_instruments)
+        enough = enough and not fits_each_cluster(self.design, self.errors)
         if enough and not np.isnan(self._statistic(np.eye(len(self.axes))[0])):
             return None
         return singular_reason(self.design, self.errors)

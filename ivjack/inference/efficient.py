@@ -28,12 +28,13 @@ class EfficientStep:
     @classmethod
     def after(cls, design: Design, errors: Errors, resid: FloatArray) -> "EfficientStep":
         """Raise `NotPositiveDefinite` if the moments' variance is singular."""
-        if not errors.supports(design.k_instruments):
+        if not errors.supports(design.k_instruments) or fits_each_cluster(design, errors):
             raise NotPositiveDefinite
         controls, excluded = design.controls, design.excluded.basis
         width = controls.basis.width
         both = Columns.of(controls.basis, excluded)
-        variance = errors.meat(both.scale_rows(resid))
+        usual = np.repeat([0, resid @ resid / design.nobs], [width, excluded.width])
+        variance = errors.meat(both.scale_rows(resid), usual=usual)
         root = inverse_root(variance[width:, width:])
         moments = root.T @ excluded.cross(design.net)
         norms = np.linalg.norm(moments[:, 1:], axis=0)
@@ -53,12 +54,22 @@ class EfficientStep:
         return cls(slopes, resid, float(left @ left), both.combine(combinations))
 
 
+def fits_each_cluster(design: Design, errors: Errors) -> bool:
+    """Tell whether the clusters leave nothing to estimate the instruments' variance from."""
+    return any(design.fits_each_cluster(labels) for labels in errors.clusters)
+
+
 def singular_reason(design: Design, errors: Errors) -> str:
     """Say why the variance of the instruments' moments has no inverse."""
     if not errors.supports(design.k_instruments):
         return (
             f"there are {min(errors.cluster_counts):,} clusters, and {design.k_instruments:,} "
             "instruments need more"
+        )
+    if fits_each_cluster(design, errors):
+        return (
+            "the instruments fit each cluster by itself, as judge dummies do when the clusters "
+            "are judges or courts, so the clusters say nothing about their variance"
         )
     return (
         "the estimated variance of the instruments' moments is not positive definite, as when an "

@@ -37,6 +37,8 @@ def endogeneity_test(design: Design, errors: Errors, method: str) -> TestResult:
     errors = errors.robust
     if not errors.supports(count):
         return TestResult(name, null, reason="there are too few clusters")
-    statistic = inverse_form(effects, errors.meat(Columns.of(added).scale_rows(resid), df))
+    meat = errors.meat(Columns.of(added).scale_rows(resid), df, usual=resid @ resid / df)
+    if np.isnan(statistic := inverse_form(effects, meat)):
+        return TestResult(name, null, reason="its variance estimate is not positive")
     assumes = f"few, valid instruments; allows {errors.allows_for}"
     return TestResult.chi2(name, null, statistic, count, assumes)

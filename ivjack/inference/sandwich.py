@@ -12,6 +12,8 @@ from ivjack.exceptions import check_count, unknown_name
 from ivjack.projection import Columns, codes
 from ivjack.projection.kernels import one_hot
 
+ROUNDING_SHARE = 1e-13
+"""Of the variance that independent, equal errors would give. Rounding leaves up to 1e-15."""
 _KEYS = {
     "nonrobust": ("use_correction",),
     "cluster": ("groups", "use_correction"),
@@ -26,6 +28,15 @@ _WORDS = {
     "leave_out": "heteroskedasticity and many controls (leave-out)",
     "cjn": "heteroskedasticity and many controls (Cattaneo, Jansson and Newey)",
 }
+
+
+def without_rounding(cov: FloatArray, usual: FloatArray | float) -> FloatArray:
+    """Set to 0 each variance that is only rounding error beside its usual size.
+
+    Scores that cancel within clusters, and residuals of an exact fit, leave such variances.
+    """
+    is_rounding = np.abs(cov.diagonal()) <= ROUNDING_SHARE * usual
+    return np.where(is_rounding | is_rounding[:, None], 0.0, cov) if is_rounding.any() else cov
 
 
 @dataclass(frozen=True)
@@ -98,8 +109,14 @@ class Errors:
             return self
         return Errors("cluster", self.clusters, use_correction=True) if self.clusters else Errors()
 
-    def meat(self, scores: Columns, df_resid: int | None = None) -> FloatArray:
-        """Estimate the variance of the scores' sum; without ``df_resid``, uncorrected."""
+    def meat(
+        self, scores: Columns, df_resid: int | None = None, usual: FloatArray | float = 0.0
+    ) -> FloatArray:
+        """Estimate the variance of the scores' sum; without ``df_resid``, uncorrected.
+
+        ``usual`` is as for `without_rounding`. For orthonormal instruments it is the errors'
+        variance.
+        """
         nobs = scores.nobs
         corrected = self.use_correction and df_resid is not None
 
@@ -117,6 +134,7 @@ class Errors:
             for lag in range(1, min(self.maxlags, nobs - 1) + 1):
                 lagged = scores.take(slice(lag, None)).cross(scores.take(slice(None, -lag)))
                 meat += (1 - lag / (self.maxlags + 1)) * (lagged + lagged.T)
+        meat = without_rounding(meat, usual)
         return meat * nobs / df_resid if corrected and df_resid else meat
 
     def supports(self, restrictions: int) -> bool:

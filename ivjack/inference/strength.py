@@ -9,7 +9,7 @@ from scipy import special, stats
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import give
-from ivjack.inference.efficient import singular_reason
+from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.following import Following
 from ivjack.inference.jackknife_ar import JackknifeRatio
 from ivjack.inference.jackknife_ratio import CorrectedRatio
@@ -26,9 +26,13 @@ _RANK_NULL = "The first stage has deficient rank, so the model is not identified
 
 def coefficient_cov(design: Design, errors: Errors, combination: FloatArray) -> FloatArray:
     """Return the robust covariance of the instruments' coefficients, in their orthonormal basis,
-    for a combination of y and D."""
+    for a combination of y and D. It is 0 where it cannot be estimated."""
+    if fits_each_cluster(design, errors):
+        return np.zeros((design.k_instruments,) * 2)
     scores = design.excluded.basis.scale_rows(design.unexplained @ combination)
-    return errors.robust.meat(scores, design.df_first_stage)
+    return errors.robust.meat(
+        scores, design.df_first_stage, design.first_stage_variance(combination)
+    )
 
 
 def robust_f(design: Design, errors: Errors, column: int, cov: FloatArray) -> float:
@@ -92,7 +96,7 @@ def effective_f_test(design: Design, errors: Errors) -> TestResult:
     spectrum = np.linalg.eigvalsh(coefficient_cov(design, errors, np.array([0.0, 1.0])))
     trace = spectrum.sum()
     if not trace > 0:
-        return TestResult(name, null, reason="the first stage has no positive variance estimate")
+        return TestResult(name, null, reason=singular_reason(design, errors))
     statistic = float(design.explained_gram[1, 1] / trace)
     df = float(21 * trace**2 / (spectrum @ spectrum + 20 * trace * spectrum[-1]))
     reference = stats.ncx2(df, 10 * df, scale=1 / df)

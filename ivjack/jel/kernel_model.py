@@ -79,6 +79,7 @@ class KernelModel(JELModel):
         model = cls.__new__(cls)
         data_options = model._take_options({**options, "subset": subset}, cls.data_options)
         parsed, table = parse_regression(formula), Table.of(data)
+        parsed.warn()
         terms = [term for term in parsed.controls if term]
         if not terms:
             raise ValueError(

@@ -18,7 +18,7 @@ from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, give, warn
 from ivjack.inference.coefficient_test import Intervals, quadratic_in_step, real_roots
 from ivjack.inference.outcomes import accepted_intervals
-from ivjack.inference.sandwich import Errors
+from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.jel.model import JELModel, Likelihood
 from ivjack.jel.pseudo_values import LinearPseudoValues, pair_pseudo_values, warn_unmodified
 from ivjack.projection import Projection, Span, kernels, scale_rows
@@ -169,7 +169,8 @@ class ManyCovariates(JELModel):
             if slack.min() < 1 - UNIT_LEVERAGE:
                 raise ValueError("One row alone identifies the target, so it has no jackknife.")
             meat = (self.nobs - 1) * (target * resid / slack).var()
-        return np.array([[meat / squares**2]])
+        usual = self.design.usual_variances(resid)[np.argsort(self.design.places).argmax()]
+        return without_rounding(np.array([[meat / squares**2]]), usual)
 
     @cached_property
     def _pseudo_values(self) -> LinearPseudoValues:

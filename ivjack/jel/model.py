@@ -5,10 +5,11 @@ from typing import Any, ClassVar, Protocol
 
 from ivjack._typing import FloatArray
 from ivjack.design.table import RowSelection
+from ivjack.exceptions import REMOVED
 from ivjack.inference.coefficient_test import Intervals, null_in_words
 from ivjack.inference.outcomes import TestResult
 from ivjack.jel.pseudo_values import NAMES
-from ivjack.models.base import REMOVED, BaseModel
+from ivjack.models.base import BaseModel
 from ivjack.results.base import BaseResultsWrapper
 from ivjack.results.report import sample_facts
 from ivjack.results.summary import Report

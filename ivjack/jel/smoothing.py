@@ -12,6 +12,7 @@ from scipy import special
 
 from ivjack._typing import FloatArray
 from ivjack.exceptions import check_choice, listing
+from ivjack.parallel import with_progress
 from ivjack.projection.kernels import row_blocks
 
 _EXPONENTS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
@@ -91,7 +92,8 @@ class Smoother:
         gradient in x_i. A row's weight on itself is 0."""
         scaled = np.ascontiguousarray(((self.points - self.points.mean(axis=0)) / self.bandwidth).T)
         nobs, volume = len(self.points), self.bandwidth.prod()
-        for rows in row_blocks(nobs, 8 * nobs):
+        blocks = list(row_blocks(nobs, 8 * nobs))
+        for rows in with_progress(blocks, [rows.stop - rows.start for rows in blocks], "row"):
             distances = [column[rows, None] - column for column in scaled]
             gradient = []
             if slope:

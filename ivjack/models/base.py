@@ -15,7 +15,6 @@ from ivjack.design.from_formula import DATA_OPTIONS
 from ivjack.exceptions import check_choice, check_keywords, listing
 from ivjack.results.labels import Labels
 
-REMOVED = "This needs the data, which remove_data() has removed. Fit again."
 FIT_OPTIONS = ("cov_type", "cov_kwds", "use_t")
 
 
@@ -95,6 +94,24 @@ class BaseModel(Model):
         """Return a copy that holds nothing of the length of the data."""
         model = copy.copy(self)
         model.__dict__.update(dict.fromkeys(self._holds_rows), data=self.data.without_rows())
+        return model
+
+    def predict(self, params: Any, exog: Any = None) -> FloatArray:
+        """Refuse: only IV models predict."""
+        raise ValueError(
+            f"{self.title} cannot predict: it estimates its parameters only, and no function for "
+            "the outcome."
+        )
+
+    def __copy__(self) -> Self:
+        # Copies keep the user's functions, which subclasses leave out of saved results.
+        model = type(self).__new__(type(self))
+        model.__dict__.update(BaseModel.__getstate__(self))
+        return model
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        model = memo[id(self)] = type(self).__new__(type(self))
+        model.__dict__.update(copy.deepcopy(BaseModel.__getstate__(self), memo))
         return model
 
     def __getstate__(self) -> dict[str, Any]:

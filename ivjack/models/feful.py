@@ -17,6 +17,7 @@ from ivjack.models.grouped import GroupedModel
 class HollowModel(GroupedModel):
     """The calculations of the family; a subclass chooses the eigenvalue."""
 
+    dense_copies = 20
     cov_types = ("many",)
     assumes_constant_effect = True
 

@@ -19,6 +19,7 @@ class GroupedModel(IVModel):
     """An estimator that leaves out the clusters in ``groups``, or without them each row."""
 
     drops_unit_leverage = True
+    dense_copies = 6.5
     groups: Any = None
     _holds_rows = ("_design", "groups")
 

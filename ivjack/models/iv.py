@@ -10,12 +10,14 @@ import numpy as np
 from ivjack._typing import FloatArray
 from ivjack.design import Design, variables_from_arrays, variables_from_formula
 from ivjack.design.from_formula import DATA_OPTIONS
-from ivjack.exceptions import ManyControlsWarning, listing, warn
+from ivjack.exceptions import REMOVED, ManyControlsWarning, listing, warn
+from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.methods import COEFFICIENT_TESTS
-from ivjack.inference.sandwich import Errors
-from ivjack.models.base import REMOVED, BaseModel
+from ivjack.inference.sandwich import Errors, without_rounding
+from ivjack.models.base import BaseModel
 from ivjack.models.estimate import Estimate
 from ivjack.projection import Columns
+from ivjack.projection.indicators import check_peak
 from ivjack.projection.kernels import block_diag
 from ivjack.results.advice import better_estimator
 from ivjack.results.iv import IVResults, IVResultsWrapper
@@ -52,6 +54,8 @@ class IVModel(BaseModel):
     """The ratio of L to ``K (F - 1)`` above which controls bias the estimator, or else HFUL."""
     test_methods: ClassVar[Mapping[str, Any]] = COEFFICIENT_TESTS
     takes_absorb: ClassVar[bool] = True
+    dense_copies: ClassVar[float] = 4
+    """The fit's peak memory, in matrices of the levels of all but the largest factor."""
     estimators: ClassVar[dict[str, type["IVModel"]]] = {}
     """Every estimator, by `key`."""
     _holds_rows: ClassVar[tuple[str, ...]] = ("_design",)
@@ -67,7 +71,8 @@ class IVModel(BaseModel):
 
     def __init__(self, endog: Any, exog: Any, instrument: Any = None, **options: Any) -> None:
         data_options = self._read_options(options, ("absorb", "weights", "missing"))
-        self._bind(Design(variables_from_arrays(endog, exog, instrument, **data_options)).check())
+        variables = variables_from_arrays(endog, exog, instrument, **data_options)
+        self._bind(self._affordable(Design(variables)).check())
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
@@ -92,7 +97,7 @@ class IVModel(BaseModel):
         variables = variables_from_formula(
             formula, data, absorb_unasked=cls.takes_absorb, **data_options
         )
-        model._bind(Design(variables).check())
+        model._bind(model._affordable(Design(variables)).check())
         return model
 
     @classmethod
@@ -103,8 +108,12 @@ class IVModel(BaseModel):
         model = cls.__new__(cls)
         model._read_options(options, ())
         model._check_absorb(bool(design.names.absorbed))
-        model._bind(design)
+        model._bind(model._affordable(design))
         return model
+
+    def _affordable(self, design: Design) -> Design:
+        check_peak(design.span, self.dense_copies)
+        return design
 
     def _read_options(self, options: dict[str, Any], others: tuple[str, ...]) -> dict[str, Any]:
         self._check_absorb(options.get("absorb") is not None)
@@ -199,7 +208,7 @@ class IVModel(BaseModel):
         results = IVResults(
             self,
             design.params(estimate.slopes, estimate.resid),
-            design.reported_cov(cov),
+            self._informative(design.reported_cov(cov), estimate, errors),
             wresid=estimate.resid,
             found=estimate.found,
             errors=errors,
@@ -207,6 +216,14 @@ class IVModel(BaseModel):
             use_t=bool(use_t),
         )
         return IVResultsWrapper(results)
+
+    def _informative(self, cov: FloatArray, estimate: Estimate, errors: Errors) -> FloatArray:
+        """Clear the variances that say nothing of the estimate; the results make them NaN."""
+        design = self.design
+        # Without spare instruments, the residuals are orthogonal to every one.
+        if design.k_instruments == design.k_endogenous and fits_each_cluster(design, errors):
+            return np.zeros_like(cov)
+        return without_rounding(cov, design.usual_variances(estimate.resid))
 
     @classmethod
     def check_cov_type(cls, cov_type: str | None) -> None:

@@ -30,6 +30,7 @@ class IVJackknife(IVModel):
     key, title = "jn2sls", "Jackknife 2SLS"
     cov_types = ("jackknife", "HC0")
     drops_unit_leverage = True
+    dense_copies = 6.5
 
     @cached_property
     def _deletions(self) -> LeaveOneOut:

@@ -15,6 +15,7 @@ class OffDiagonalModel(IVModel):
     """An estimator built on ``B = P - diag(P)``."""
 
     drops_unit_leverage = True
+    dense_copies = 10
 
     def _cov_many(self, estimate: Estimate, errors: Errors) -> FloatArray:
         assert estimate.regressors is not None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ivjack._typing import FloatArray, Matrix, Rows
+from ivjack._typing import FloatArray, IntArray, Matrix, Rows
 from ivjack.projection.kernels import (
     block_diag,
     check_dense_size,
@@ -63,6 +63,15 @@ class Columns:
 
     def take(self, rows: Rows) -> "Columns":
         return Columns(tuple(block[rows] for block in self.blocks), self.transform)
+
+    def select(self, chosen: IntArray) -> "Columns":
+        """Return some columns, in the given order."""
+        if self.transform is not None:
+            return Columns(self.blocks, self.transform[:, chosen])
+        starts = np.cumsum([0, *(block.shape[1] for block in self.blocks)])
+        owners = np.searchsorted(starts, chosen, side="right") - 1
+        runs = np.split(np.array([owners, chosen]), np.flatnonzero(np.diff(owners)) + 1, axis=1)
+        return Columns(tuple(self.blocks[k[0]][:, run - starts[k]] for k, run in runs))
 
     def premultiply(self, matrix: Matrix) -> "Columns":
         """Return ``matrix @ self``, such as sums within groups."""

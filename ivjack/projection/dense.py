@@ -39,7 +39,7 @@ class DenseBasis:
             nothing = np.empty((0, 0))
             return cls(np.empty((span.nobs, 0)), nothing, np.empty(0, dtype=np.intp), nothing)
         kernels.check_dense_size(span.nobs, width, "the numeric controls and instruments")
-        columns, means, uncentre = _centred(span, row_scale)
+        columns, means, shifts = _centred(span, row_scale)
         norms = np.sqrt(np.einsum("ij,ij->j", columns, columns))
         total_weight = span.nobs if row_scale is None else row_scale @ row_scale
         raw_norms = np.hypot(norms, means * np.sqrt(total_weight))
@@ -48,7 +48,7 @@ class DenseBasis:
 
         root = _safe_root(columns, norms, raw_norms)
         if root is not None:
-            return cls(columns, root, np.arange(width), uncentre @ root)
+            return cls(columns, root, np.arange(width), _uncentred(root, shifts))
 
         if indicators is not None:
             columns -= indicators @ columns
@@ -58,7 +58,7 @@ class DenseBasis:
         if indicators is not None:
             columns -= indicators @ columns
         root = kernels.invert_upper(kernels.cholesky(columns.T @ columns))
-        return cls(columns, root, kept, uncentre[np.ix_(kept, kept)] @ rough @ root)
+        return cls(columns, root, kept, _uncentred(rough @ root, shifts[kept]))
 
     @property
     def rank(self) -> int:
@@ -90,22 +90,27 @@ class DenseBasis:
 
 def _centred(span: Span, row_scale: FloatArray | None) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the weighted columns, centred if the span holds a constant; the means that were
-    taken out; and the matrix that centres the raw columns in the same way."""
+    taken out; and the multiples of the first column that centre the raw ones likewise."""
     columns = np.concatenate(span.dense, axis=1, dtype=float)
     first = columns[0, 0]
     leads_with_constant = first != 0 and bool((columns[:, 0] == first).all())
     means = np.zeros(columns.shape[1])
-    uncentre = np.eye(columns.shape[1])
+    shifts = np.zeros(columns.shape[1])
     if span.factors or leads_with_constant:
         weights = np.ones(span.nobs) if row_scale is None else row_scale**2
         means = weights @ columns / weights.sum()
         if not span.factors:
             means[0] = 0
-            uncentre[0] -= means / first
+            shifts = means / first
         columns -= means
     if row_scale is not None:
         columns *= row_scale[:, None]
-    return columns, means, uncentre
+    return columns, means, shifts
+
+
+def _uncentred(root: FloatArray, shifts: FloatArray) -> FloatArray:
+    """Turn combinations of the centred columns into combinations of the raw ones."""
+    return np.vstack([root[:1] - shifts @ root, root[1:]]) if len(root) else root
 
 
 def _safe_root(columns: FloatArray, norms: FloatArray, raw_norms: FloatArray) -> FloatArray | None:
@@ -133,7 +138,8 @@ def _independent_columns(
     inverse = np.zeros((most, most))
     kept: list[int] = []
     for index, rest in enumerate(reduced):
-        done = len(kept)
+        if (done := len(kept)) == most:
+            break
         loadings = np.zeros(done)
         for _ in range(2):
             step = directions[:done] @ rest
@@ -143,7 +149,7 @@ def _independent_columns(
         # What is left may be no more than the rounding in the columns that explain the rest.
         noise = ROUNDING * (raw_norms[index] + np.abs(coefficients) @ raw_norms[kept])
         left = np.linalg.norm(rest)
-        if done < most and left > max(noise, REDUNDANT_SHARE * norms[index]):
+        if left > max(noise, REDUNDANT_SHARE * norms[index]):
             directions[done] = rest / left
             inverse[:done, done] = -coefficients / left
             inverse[done, done] = 1 / left

@@ -45,7 +45,7 @@ class Indicators:
     def of(cls, span: Span, row_scale: FloatArray | None) -> "Indicators":
         cell, lead, rest, positions = _cell_columns(span)
         mass = _cell_sums(cell, lead.shape[0], row_scale, None)
-        kernels.check_dense_size(rest.shape[1], rest.shape[1], "all but the largest factor")
+        _check_levels(rest.shape[1], copies=2.5)
         means, gram, sizes = _within_gram(lead, rest, mass)
         kept, upper = kernels.pivoted_cholesky(gram, sizes, RANK_TOLERANCE)
         groups = lead.shape[1]
@@ -158,6 +158,23 @@ class Indicators:
         within = left @ self.rest - lead_left @ self.means
         on_rest = np.ascontiguousarray((within @ self.core).T)
         return (lead_right @ (on_lead - self.means @ on_rest) + right @ self.rest @ on_rest).T
+
+
+def check_peak(span: Span, copies: float) -> None:
+    """Refuse a span whose dense part would be too large, if so many copies are held at once."""
+    levels = sorted(codes.count_levels(factor) for factor in span.factors)
+    # This bound is cheap, but counts nested factors too.
+    most = sum(levels[:-1]) + sum(block.shape[1] for block in span.sparse)
+    if 8 * copies * most**2 > kernels.DENSE_LIMIT_GIB * 2**30:
+        _check_levels(_cell_columns(span)[2].shape[1], copies)
+
+
+def _check_levels(count: int, copies: float) -> None:
+    advice = (
+        "Give the instruments and absorbed effects fewer levels, or fit parts of the data that "
+        "share none."
+    )
+    kernels.check_dense_size(count, count, "all but the largest factor", advice, copies)
 
 
 def _cell_sums(

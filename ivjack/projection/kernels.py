@@ -13,20 +13,23 @@ BLOCK_ENTRIES = 2**19
 """Temporaries of this many numbers stay in the processor's cache."""
 WIDE = 96
 """From so many columns on, arithmetic costs more than reading memory."""
+FEWER_COLUMNS = "Use fewer columns. Instruments in C() and absorbed effects take none."
 
 
 class NotPositiveDefinite(ArithmeticError):
     """Row weights left a Gram matrix without a Cholesky factor."""
 
 
-def check_dense_size(rows: int, columns: int, what: str) -> None:
-    """Refuse a dense matrix that is too large, before it is allocated."""
-    gib = 8 * int(rows) * int(columns) / 2**30
+def check_dense_size(
+    rows: int, columns: int, what: str, advice: str = FEWER_COLUMNS, copies: float = 1
+) -> None:
+    """Refuse dense matrices that are too large at their peak, before any is allocated."""
+    gib = 8 * int(rows) * int(columns) * copies / 2**30
     if gib > DENSE_LIMIT_GIB:
+        working = " with its working copies" if copies > 1 else ""
         raise ValueError(
-            f"This needs a dense {rows:,} x {columns:,} matrix ({gib:,.1f} GiB) for {what}; the "
-            f"limit is {DENSE_LIMIT_GIB} GiB. Move categorical controls into absorb=, wrap "
-            "categorical instruments in C(), or use fewer columns."
+            f"This needs a dense {rows:,} x {columns:,} matrix ({gib:,.1f} GiB{working}) for "
+            f"{what}; the limit is {DENSE_LIMIT_GIB} GiB. {advice}"
         )
 
 

@@ -123,7 +123,11 @@ def _means_for(part: Indicators, columns: int) -> Matrix:
 
 
 def _check_size(columns: int, entries: int) -> None:
-    kernels.check_dense_size(columns, entries, "the many-instrument variance of each coefficient")
+    # The moments and their stack, two copies of a block of them, and the factorisations.
+    copies = 2 + (2 * min(columns, 32) + 6) / columns
+    advice = "Report fewer coefficients, or use ujive."
+    what = "the many-instrument variance of each coefficient"
+    kernels.check_dense_size(columns, entries, what, advice, copies)
 
 
 def _times(core: Core, matrix: Matrix) -> Matrix:

@@ -1,11 +1,10 @@
 """When a summary distrusts its interval, and what it tells the reader to use instead."""
 
-import warnings
 from typing import Any
 
 from ivjack.design import Design
 from ivjack.design.leave_out import confines_instruments
-from ivjack.exceptions import IVJackWarning, LeverageWarning
+from ivjack.exceptions import LeverageWarning, silenced
 from ivjack.inference import noise
 from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.following import NEGLIGIBLE_SHIFT, shift_of
@@ -49,9 +48,8 @@ def advice(results: Any) -> list[str]:
     """Return the reasons to distrust the Wald intervals, with one estimator and one set to use."""
     model, errors = results.model, results.errors
     design = model.design
-    with warnings.catch_warnings():
-        # What the tests would warn of belongs in the notes, not beside the printed summary.
-        warnings.simplefilter("ignore", IVJackWarning)
+    # What the tests would warn of belongs in the notes, not beside the printed summary.
+    with silenced():
         f_stat = noise.leave_out_f(design, errors)
         weakness = [_weakness(results, f_stat)] if f_stat < noise.weak_below(design) else []
         pvalue = _disagreement(design, errors) if model.assumes_constant_effect else None

@@ -8,17 +8,24 @@ import pandas as pd
 import patsy
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
 from ivjack._typing import FloatArray
 from ivjack.exceptions import VarianceWarning, check_level, counted, listing, unknown_name, warn
+from ivjack.inference.sandwich import ROUNDING_SHARE, without_rounding
 from ivjack.projection.small import inverse_form
 from ivjack.results.summary import Report, Summarised, Summary, Table, coefficient_table
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Of saved results. A change to what is pickled raises it, and migrates in ``__setstate__``.
 
 Format 1 lacks `Errors.left_out` and UJIVE's ``groups``, which their classes' defaults supply.
+Format 2 lacks `Predictor.undetermined` likewise, and has a ``scale`` of 1.
 """
 
 
@@ -56,7 +63,9 @@ class BaseResults(Summarised, LikelihoodModelResults):
         found: Mapping[str, Any] | None = None,
         n_clusters: int | None = None,
     ) -> None:
+        cov = without_rounding(cov, ROUNDING_SHARE * np.square(params))
         super().__init__(model, params, _without_bad_variances(cov, model.exog_names))
+        self.cov_params_default: FloatArray = self.normalized_cov_params
         self.nobs, self.df_resid, self.cov_type, self.use_t = nobs, df_resid, cov_type, use_t
         self.n_clusters = n_clusters
         self.df_resid_inference = df_resid if n_clusters is None else n_clusters - 1
@@ -71,17 +80,34 @@ class BaseResults(Summarised, LikelihoodModelResults):
         other: Any = None,
     ) -> Any:
         """Return the covariance of the coefficients, or of linear combinations of them."""
-        if r_matrix is None or cov_p is not None:
+        if cov_p is not None:
             return super().cov_params(r_matrix, column, scale, cov_p, other)
+        cov = self.cov_params_default * (1.0 if scale is None else scale)
+        if r_matrix is None:
+            return super().cov_params(None, column, None, cov, other)
         # A missing variance must spoil only the combinations that involve it.
-        cov = super().cov_params(scale=scale)
         missing = np.isnan(cov.diagonal())
         product = super().cov_params(r_matrix, column, None, np.nan_to_num(cov), other)
         sides = (r_matrix, r_matrix if other is None else other)
         spoilt = np.logical_or.outer(
             *(np.asarray(side)[..., missing].any(axis=-1) for side in sides)
         )
+        if other is None and np.ndim(product) == 2:
+            sizes = np.abs(r_matrix) @ np.sqrt(np.nan_to_num(cov.diagonal()))
+            lost = (product.diagonal() < 1e-15 * sizes**2) & ~spoilt.diagonal()
+            if lost.any():
+                warn("The variance of a combination is only rounding error: NaN.", VarianceWarning)
+            spoilt = spoilt | lost | lost[:, None]
         return np.where(spoilt, np.nan, product)
+
+    def _set_scale(self, scale: float) -> None:
+        """Keep statsmodels' identity: the covariance is ``normalized_cov_params * scale``."""
+        self.scale = scale
+        self.normalized_cov_params = self.cov_params_default / (scale or np.nan)
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Refuse: only IV results predict."""
+        return self.model.predict(self.params, exog)
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         """Return the Wald confidence intervals, one row for each coefficient."""
@@ -181,6 +207,42 @@ class BaseResults(Summarised, LikelihoodModelResults):
             return WaldTestResults(None, "F", None, table=table)
         return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
 
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare each level of a categorical term with each other, as in statsmodels.
+
+        Parameters
+        ----------
+        term_name : str
+            A term with one categorical factor, such as ``"C(region)"``.
+        method : str or list of str
+            How to correct the p-values; see statsmodels' ``multipletests``.
+        alpha : float
+        factor_labels : list of str, optional
+            Other names for the levels.
+        """
+        check_level(alpha)
+        levels, effects = self._levels_of(term_name)
+        if factor_labels is not None and len(factor_labels) != len(levels):
+            raise ValueError(f"factor_labels needs {counted(len(levels), 'name')}.")
+        levels = levels if factor_labels is None else list(factor_labels)
+        first, second = np.triu_indices(len(levels), 1)
+        names = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
+        contrasts = effects[second] - effects[first]
+        frame = t_test_multi(self, contrasts, method, alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names
+        )
+
+    def _levels_of(self, term: str) -> tuple[list[Any], FloatArray]:
+        """Return a categorical term's levels, and their effects in terms of ``params``."""
+        raise ValueError(f"{self.model.title} reports no categorical term, such as {term}.")
+
     def summary(
         self,
         yname: str | None = None,
@@ -239,6 +301,9 @@ class BaseResults(Summarised, LikelihoodModelResults):
                 f"{FORMAT_VERSION}. Upgrade ivjack."
             )
         self.__dict__.update(state)
+        if version < 3:
+            self.cov_params_default = self.normalized_cov_params
+            self._set_scale(state["ssr"] / self.df_resid if "ssr" in state else 1.0)
 
 
 class BaseResultsWrapper(wrapper.ResultsWrapper):
@@ -276,8 +341,9 @@ def _without_bad_variances(cov: FloatArray, names: Sequence[str]) -> FloatArray:
     if not bad.any():
         return cov
     warn(
-        f"The variance estimate is not positive for {listing(np.array(names)[bad])}, so the "
-        "standard error is NaN. Very weak instruments, few clusters or an exact fit cause this.",
+        f"The variance estimate is not positive for {listing(np.array(names)[bad])}, or is only "
+        "rounding error, so the standard error is NaN. Very weak instruments, an exact fit, few "
+        "clusters, or instruments or controls that fit each cluster by itself cause this.",
         VarianceWarning,
     )
     return np.where(bad | bad[:, None], np.nan, cov)

@@ -11,7 +11,7 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import VarianceWarning, check_choice, check_keywords, warn
+from ivjack.exceptions import DataRemoved, VarianceWarning, check_choice, check_keywords, warn
 from ivjack.inference import endogeneity, overid, strength
 from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.jackknife_overid import jackknife_overid
@@ -56,6 +56,8 @@ class IVResults(TestableResults):
     j_stat : float
         Hansen's J, for GMM, CUE and the jackknife CUE.
     converged : bool
+    scale : float
+        The residual variance: the weighted sum of squares over ``df_resid``.
     rsquared : float
         One less the residuals' share of the outcome's variance. It can be negative.
     """
@@ -95,16 +97,18 @@ class IVResults(TestableResults):
             zip(design.names.endogenous, design.first_stage_f.tolist(), strict=True)
         )
         self.ssr = float(wresid @ wresid)
+        self._set_scale(self.ssr / self.df_resid)
 
     @property
     def _design(self) -> Design:
         return self.model.design
 
     @property
-    def resid(self) -> FloatArray | None:
-        if self.wresid is None or self._design.row_scale is None:
-            return self.wresid
-        return self.wresid / self._design.row_scale
+    def resid(self) -> FloatArray:
+        if self.wresid is None:
+            raise DataRemoved
+        row_scale = self._design.row_scale
+        return self.wresid if row_scale is None else self.wresid / row_scale
 
     @property
     def _fitted(self) -> FloatArray:
@@ -179,11 +183,14 @@ class IVResults(TestableResults):
         return PredictionResults(
             self._predictor.mean(new, self.params),
             padded(variance, new),
-            self.ssr / self.df_resid,
+            self.scale,
             df=self.df_resid_inference,
             dist="t" if self.use_t else "norm",
             row_labels=new.index,
         )
+
+    def _levels_of(self, term: str) -> tuple[list[Any], FloatArray]:
+        return self._predictor.levels_of(term)
 
     def leave_one_out(self) -> Any:
         """Return the 2SLS coefficients without each row in turn, computed without refitting.

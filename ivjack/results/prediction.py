@@ -1,6 +1,6 @@
 """Predictions for new data, absorbed effects included."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from ivjack._typing import FloatArray, IntArray
 from ivjack.design import Regression
 from ivjack.design.recipe import NewRows, Recipe
 from ivjack.design.values import read_matrix
-from ivjack.exceptions import PredictionWarning, counted, listing, warn
+from ivjack.exceptions import PredictionWarning, check_choice, counted, listing, warn
 from ivjack.projection import Columns, codes, scale_rows
 
 
@@ -25,27 +25,70 @@ class Predictor:
     effects: list[FloatArray]
     """For each absorbed effect and level: its value, and its part in a random combination that
     is zero on every row of the sample. Where a new row's parts do not cancel, the sample does not
-    determine its sum of effects."""
+    determine its prediction."""
+    undetermined: FloatArray | None = None
+    """Each regressor's part in that combination, if some were dropped as collinear."""
 
     @classmethod
     def of(cls, design: Regression, params: FloatArray, fitted: FloatArray) -> "Predictor":
-        effects = []
+        undetermined, rest, effects = None, np.zeros(design.nobs), []
+        if design.collinear:
+            undetermined, rest = _vanishing_combination(design)
         if design.controls.absorbed is not None:
-            effects = _level_effects(design, fitted - design.regressors() @ params)
-        return cls(
-            design.variables.recipe, design.names.regressors, np.sort(design.places), effects
-        )
+            effects = _level_effects(design, fitted - design.regressors() @ params, rest)
+        names, places = design.names.regressors, np.sort(design.places)
+        return cls(design.variables.recipe, names, places, effects, undetermined)
 
     def rows(self, exog: Any, transform: bool) -> NewRows:
-        """Return the regressors that have a coefficient, for new data."""
+        """Return the regressors that have a coefficient, for new data.
+
+        Rows whose prediction would depend on an arbitrary choice, such as of the base level,
+        are left out with a warning.
+        """
         if transform and self.recipe is not None:
             new = self.recipe.build(exog)
         else:
             new = self._matrix_rows(exog)
-        if new.regressors.width == len(self.places):
+        gaps, sizes = self._effect_sums(new, 1), np.zeros(1)
+        if new.regressors.width != len(self.places):
+            if self.undetermined is not None:
+                gaps = gaps + new.regressors @ self.undetermined
+                sizes = Columns.of(*map(abs, new.regressors.blocks)) @ np.abs(self.undetermined)
+            new = replace(new, regressors=new.regressors.select(self.places))
+        known = np.flatnonzero((np.abs(gaps) < 1e-6 + 1e-9 * sizes) | np.isnan(sizes))
+        if not (unknown := len(gaps) - len(known)):
             return new
-        chosen = new.regressors.combine(np.eye(len(self.regressors))[:, self.places])
-        return NewRows(chosen, new.effects, new.complete, new.index)
+        warn(
+            f"The rows that were used do not determine the predictions for "
+            f"{counted(unknown, 'new row')}, as for an empty cell or for absorbed effects that "
+            "never meet. They are NaN.",
+            PredictionWarning,
+        )
+        complete = np.arange(len(new.index))[new.complete][known]
+        effects = [levels[known] for levels in new.effects]
+        return NewRows(new.regressors.take(known), effects, complete, new.index)
+
+    def _effect_sums(self, new: NewRows, column: int) -> FloatArray:
+        pairs = zip(self.effects, new.effects, strict=True)
+        parts = (table[levels, column] for table, levels in pairs)
+        return sum(parts, np.zeros(new.regressors.nobs))
+
+    def levels_of(self, term: str) -> tuple[list[Any], FloatArray]:
+        """Return a categorical term's levels, and their effects in terms of the coefficients."""
+        blocks = self.recipe.blocks if self.recipe else []
+        factors = {b.term: b for b in blocks if len(b.contrasts) == 1 and b.is_categorical}
+        check_choice("categorical term", term, factors)
+        assert self.recipe is not None
+        kept = {self.regressors[place]: k for k, place in enumerate(self.places)}
+        if dropped := [name for name in factors[term].names if name not in kept]:
+            raise ValueError(
+                f"The levels of {term} cannot be compared: {listing(dropped)} was dropped as "
+                "collinear."
+            )
+        levels = self.recipe.levels.get(term, [False, True])
+        effects = np.zeros((len(levels), len(kept)))
+        effects[:, [kept[name] for name in factors[term].names]] = factors[term].contrasts[term]
+        return levels, effects
 
     def sample_rows(self, design: Regression) -> NewRows:
         return NewRows(design.regressors(), [], slice(None), design.variables.rows.index)
@@ -69,21 +112,7 @@ class Predictor:
 
     def mean(self, new: NewRows, params: FloatArray) -> FloatArray:
         """Predict every new row; those with missing values get NaN."""
-        values = new.regressors @ params
-        if self.effects:
-            sums = np.sum(
-                [table[levels] for table, levels in zip(self.effects, new.effects, strict=True)],
-                axis=0,
-            )
-            undetermined = ~(np.abs(sums[:, 1]) < 1e-6)
-            values = np.where(undetermined, np.nan, values + sums[:, 0])
-            if undetermined.any():
-                warn(
-                    f"The rows that were used do not determine the absorbed effects of "
-                    f"{counted(int(undetermined.sum()), 'new row')}; their predictions are NaN.",
-                    PredictionWarning,
-                )
-        return padded(values, new)
+        return padded(new.regressors @ params + self._effect_sums(new, 0), new)
 
 
 def padded(values: FloatArray, new: NewRows) -> FloatArray:
@@ -92,8 +121,23 @@ def padded(values: FloatArray, new: NewRows) -> FloatArray:
     return full
 
 
-def _level_effects(design: Regression, total: FloatArray) -> list[FloatArray]:
-    """Split each row's total of absorbed effects into one value per level."""
+def _vanishing_combination(design: Regression) -> tuple[FloatArray, FloatArray]:
+    """Return a random combination of the regressors that is 0 on the sample, but for what the
+    absorbed effects explain; and that rest."""
+    controls, reported = design.controls, design.controls.reported
+    squares = np.concatenate([(block * block).sum(axis=0) for block in reported.blocks])
+    parts = np.random.default_rng(1).uniform(1, 2, reported.width)
+    parts /= np.where(squares > 0, np.sqrt(squares / design.nobs), 1)
+    parts[controls.kept] = 0
+    parts[controls.kept] = -controls.coefficients(scale_rows(reported @ parts, design.row_scale))
+    combination = np.zeros(len(design.names.regressors))
+    combination[design.names.control_places] = parts
+    return combination, reported @ parts
+
+
+def _level_effects(design: Regression, total: FloatArray, rest: FloatArray) -> list[FloatArray]:
+    """Split each row's total of absorbed effects into one value per level, and likewise the
+    ``rest`` that the random combination must cancel."""
     assert design.controls.absorbed is not None and design.controls.absorbed.indicators is not None
     indicators, factors = design.controls.absorbed.indicators, design.variables.controls.absorbed
     recipe = design.variables.recipe
@@ -108,7 +152,7 @@ def _level_effects(design: Regression, total: FloatArray) -> list[FloatArray]:
 
     used = [np.flatnonzero(np.bincount(factor)) for factor in factors]
     solution = np.zeros((sum(map(len, used)), 2))
-    targets = scale_rows(np.column_stack([total, probed]), design.row_scale)
+    targets = scale_rows(np.column_stack([total, probed - rest]), design.row_scale)
     solution[indicators.positions] = indicators.coefficients(targets)
     tables = []
     for probe, levels, part in zip(

@@ -10,8 +10,8 @@ from ivjack.design import Controls, Design
 from ivjack.design.variables import ControlColumns
 from ivjack.exceptions import VarianceWarning, check_choice, listing, warn
 from ivjack.inference import strength
-from ivjack.inference.efficient import singular_reason
-from ivjack.inference.sandwich import Errors
+from ivjack.inference.efficient import fits_each_cluster, singular_reason
+from ivjack.inference.sandwich import ROUNDING_SHARE, Errors
 from ivjack.projection import Columns, codes
 from ivjack.projection.kernels import one_hot
 from ivjack.results.summary import Summarised, Summary, frame_table
@@ -64,7 +64,8 @@ class Stage(Summarised):
             )
         vars(self).update(self.diagnostics.items())
         if self.diagnostics["robust_f"].isna().any():
-            warn(f"The robust F is NaN: {singular_reason(design, errors)}.", VarianceWarning)
+            both = ", and so is the effective F" * int(self.diagnostics["effective_f"].hasnans)
+            warn(f"The robust F is NaN{both}: {singular_reason(design, errors)}.", VarianceWarning)
 
     def _statistics(self, column: int) -> dict[str, float]:
         design, errors = self._design, self._errors
@@ -80,7 +81,7 @@ class Stage(Summarised):
                 "f_pvalue": special.fdtrc(count, df, classical),
                 "robust_f": robust,
                 "robust_f_pvalue": special.chdtrc(count, count * robust),
-                "effective_f": explained / cov.trace(),
+                "effective_f": explained / cov.trace() if cov.trace() > 0 else np.nan,
             }
 
     def coefficients(self, name: str | None = None) -> pd.DataFrame:
@@ -103,13 +104,21 @@ class Stage(Summarised):
         scores = regression.basis.scale_rows(design.unexplained[:, column])
         bread = regression.to_reported @ regression.inverse_gram
         variances = (bread @ self._errors.meat(scores, design.df_first_stage) * bread).sum(axis=1)
+        usual = (bread * regression.to_reported).sum(axis=1)
+        usual *= design.first_stage_variance(np.eye(design.k_endogenous + 1)[column])
+        is_known = variances > ROUNDING_SHARE * usual
+        is_known &= not fits_each_cluster(design, self._errors)
         params = regression.coefficients(design.joint[:, column])
         table = pd.DataFrame(
-            {"coef": params, "std err": np.sqrt(np.where(variances > 0, variances, np.nan))}, labels
+            {"coef": params, "std err": np.sqrt(np.where(is_known, variances, np.nan))}, labels
         )
         table["z"] = table["coef"] / table["std err"]
         table["P>|z|"] = 2 * special.ndtr(-table["z"].abs())
-        return table[table.index.notna()]
+        table = table[table.index.notna()]
+        if unknown := listing(table.index[table["std err"].isna()]):
+            reason = singular_reason(design, self._errors)
+            warn(f"The standard error of {unknown} is NaN: {reason}.", VarianceWarning)
+        return table
 
     def _all_instruments(self) -> tuple[Controls, list[str | None]]:
         """Factor the controls and the named instruments together; label the kept columns."""

@@ -1,6 +1,9 @@
 """Summaries as text, HTML and LaTeX, in which names from the data stay plain text."""
 
+import csv
 import html
+import io
+import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +15,7 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+_NEGATIVE = re.compile(r"-(inf|[\d,]*\.?\d+(e[-+]\d+)?)")
 _RULE = "1px solid #888"
 _TABLE_STYLE = (
     "display: table; width: 100%; max-width: 46em; margin: 0 0 0.5em; border-collapse: collapse; "
@@ -101,6 +105,9 @@ class Table(SimpleTable):
     def as_text(self, **ignored: Any) -> str:
         return "\n".join([*self.lines(self.least_width), "=" * self.least_width])
 
+    def as_csv(self, **ignored: Any) -> str:
+        return _csv([*([[self.title]] if self.title else []), *self.rows])
+
     def as_html(self, **ignored: Any) -> str:
         lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
         lines += (
@@ -159,6 +166,10 @@ class Summary(summary.Summary):
             for note in self._notes
         ]
         return "\n".join([*lines, "=" * width, *notes])
+
+    def as_csv(self) -> str:
+        tables = [table.as_csv() for table in self.tables]
+        return "\n".join([*tables, _csv([note] for note in self._notes)])
 
     def as_html(self) -> str:
         notes = "<br/>\n".join(map(_escape_html, self._notes))
@@ -225,6 +236,20 @@ def coefficient_table(results: Any, names: Sequence[str], alpha: float) -> Table
             [name, number(coef), number(se), ratio_text, f"{pvalue:.3f}", number(low), number(high)]
         )
     return Table(rows, "lrrrrrr", has_header=True)
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    """Write CSV in which a spreadsheet takes no label for a formula."""
+
+    def guarded(cell: str, column: int) -> str:
+        is_number = column > 0 and _NEGATIVE.fullmatch(cell)
+        return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not is_number else cell
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        [guarded(cell.strip(), column) for column, cell in enumerate(row)] for row in rows
+    )
+    return text.getvalue()
 
 
 def _escape_html(text: str) -> str:

@@ -1,6 +1,7 @@
 """What every simulation design offers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 
@@ -19,6 +20,8 @@ class SimulationDesign:
     """A process that generates data. ``design.draw(seed)`` gives one data set."""
 
     truth: float
+    formula_names: ClassVar[Mapping[str, Any]] = {}
+    """The functions and constants in the formula; `monte_carlo` takes them from its caller."""
 
     @property
     def default_estimators(self) -> Any:
@@ -32,4 +35,4 @@ class SimulationDesign:
     def prepare(self, seed: Any) -> Regression:
         """Return the same draw, ready for estimators to share."""
         data, formula, _ = self.draw(seed)
-        return Design(variables_from_formula(formula, data, eval_env=-1)).check()
+        return Design(variables_from_formula(formula, data, eval_env=self.formula_names)).check()

@@ -1,6 +1,9 @@
 """Run estimators on many draws of a design."""
 
-import warnings
+import copy
+import inspect
+import re
+from collections import ChainMap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +12,9 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Regression
-from ivjack.exceptions import IVJackWarning, check_choice, check_count, check_level
+from ivjack.design.expression import caller_namespace
+from ivjack.design.table import Table
+from ivjack.exceptions import check_choice, check_count, check_level, silenced
 from ivjack.jel.many_covariates import ManyCovariates
 from ivjack.models.choices import Choice, read_choices
 from ivjack.models.iv import IVModel
@@ -47,8 +52,7 @@ class _Experiment:
         seed = np.random.SeedSequence(self.entropy, spawn_key=(number,))
         table = np.full((len(self.choices), len(FIELDS) + len(self.shifts)), np.nan)
         failures = {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", IVJackWarning)
+        with silenced():
             try:
                 design = self.design.prepare(seed)
             except ValueError as error:
@@ -127,6 +131,7 @@ def monte_carlo(
         if not callable(design):
             raise TypeError("design must be a simulation design, like(results), or a function.")
         design = _FromFunction(design)
+    design = _with_formula_names(design)
     check_level(alpha)
     kinds = {**IVModel.estimators, ManyCovariates.key: ManyCovariates}
     choices = read_choices(design.default_estimators if estimators is None else estimators, kinds)
@@ -144,6 +149,23 @@ def monte_carlo(
     return MonteCarloResults(
         repr(design), design.truth, list(choices), draws, failures, alpha, shifts
     )
+
+
+def _with_formula_names(design: SimulationDesign) -> SimulationDesign:
+    """Hand the design what its formula uses beside columns, since workers have no caller."""
+    if type(design).prepare is not SimulationDesign.prepare:
+        return design
+    function = design.function if isinstance(design, _FromFunction) else type(design).draw
+    scope = ChainMap(dict(caller_namespace(None)))
+    if inspect.isfunction(function):
+        scope.maps.append(function.__globals__)
+    data, formula, _ = design.draw(0)
+    names = set(re.findall(r"(?<![\w.])\w+", formula)) - set(Table.of(data).names)
+    names |= set(re.findall(r"(?<![\w.])(\w+)\s*\(", formula))
+    design = copy.copy(design)
+    # A frozen dataclass refuses plain assignment.
+    vars(design)["formula_names"] = {name: scope[name] for name in names if name in scope}
+    return design
 
 
 def _default_shift(experiment: _Experiment) -> float:

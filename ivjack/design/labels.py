@@ -1,0 +1,107 @@
+"""Checks of a column's labels. They read the levels, and the rows only to word a warning."""
+
+import re
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+
+from ivjack._typing import IntArray
+from ivjack.exceptions import LabelWarning, counted, listing, warn
+
+_NO_VALUE = re.compile(r"\s*(\.[a-z]?|nan|NaN|NaT|<NA>|#?N/A|n/a|NULL)?\s*")
+_UNIT = r"(?:[$€£¥₹%]|EUR|USD|GBP|CHF)?"
+_NUMBER = re.compile(
+    rf"\s*[-+−–(]?{_UNIT}\s*[-+−–]?(?:[.,]?\d|[\s'’]\d{{3}})+\.?(?:[eE][-+]?\d+)?\s*{_UNIT}\)?\s*"
+)
+_WHOLE_NUMBER = re.compile(r"-?\d+(?:\.0*)?")
+_PLAIN_PARTS = re.compile(r"[-+.\d]|(?<=\d)[eE](?=.?\d)")
+_DECIMAL_COMMA = re.compile(r",(?!\d{3}(\D|$))|\..*,|^\D*(0|\d{4,}),")
+_MOST_SAMPLED = 200
+
+
+def check_labels(levels: Sequence[object], codes: IntArray, name: str) -> None:
+    """Warn of labels that stand for no value, and of labels that look like one another."""
+    if not any(isinstance(level, str) for level in levels):
+        return
+    column, texts = f"df[{name!r}]", [str(level).strip() for level in levels]
+    empty = [place for place, text in enumerate(texts) if len(text) < 5 and _is_empty(text)]
+    if markers := [str(levels[place]) for place in empty]:
+        warn(
+            f"{name} has the label {listing(map(repr, markers))} in "
+            f"{counted(int(np.isin(codes, empty).sum()), 'row')}, which counts as a category. If "
+            "it stands for a missing value, drop those rows with "
+            f"`df = df[~{column}.astype(str).isin({markers})]`.",
+            LabelWarning,
+        )
+    keys: dict[int, object] = {place: text.casefold() for place, text in enumerate(texts)}
+    for place in empty:
+        del keys[place]
+    remedy = f'{column}.astype("string").str.strip().str.casefold()'
+    if all(_WHOLE_NUMBER.fullmatch(texts[place]) for place in keys):
+        keys = {place: int(texts[place].partition(".")[0]) for place in keys}
+        remedy = f'pd.to_numeric({column}.astype(str), errors="coerce")'
+    if twins := len(keys) - len(set(keys.values())):
+        first = {key: place for place, key in reversed(keys.items())}
+        place = next(place for place, key in keys.items() if first[key] != place)
+        warn(
+            f"{name} has {counted(twins, 'label')} that others match but for padding, case or "
+            f"type, such as {levels[first[keys[place]]]!r} and {levels[place]!r}. Each counts as "
+            f"a category of its own. Merge them with `{column} = {remedy}`.",
+            LabelWarning,
+        )
+
+
+def are_numbers(levels: Sequence[object], are_declared: bool = False) -> bool:
+    """Tell whether labels are numbers stored as text, or numbers with some text among them.
+
+    Text that only looks like numbers is trusted if it was declared as categories.
+    """
+    labels = [level for level in _sample(levels) if not _is_empty(level)]
+    numbers = sum(isinstance(level, Real) for level in labels)
+    if numbers and 2 * numbers >= len(labels):
+        return not all(isinstance(level, Real) for level in levels)
+    return not are_declared and 2 * len(_like_numbers(labels)) > len(labels)
+
+
+def conversion(levels: Sequence[object], name: object) -> str:
+    """Name a value that keeps a column from being numbers, and the code that converts it."""
+    numbers = _like_numbers(levels)
+    others = [level for level in levels if isinstance(level, str) and not _NUMBER.fullmatch(level)]
+    changes = {char: "" for text in numbers for char in _PLAIN_PARTS.sub("", text)}
+    changes |= {char: "-" for char in "−–(" if char in changes}
+    remarks = []
+    if any(_DECIMAL_COMMA.search(text) for text in numbers):
+        changes[","] = "."
+        points = [text for text in numbers if "." in text]
+        if points and all(re.search(r"[1-9]\d*(\.\d{3})+(?![.\d])", text) for text in points):
+            changes["."] = ""
+        remarks.append('takes the comma for the decimal mark, as read_csv(decimal=",") does')
+    elif "," in changes:
+        remarks.append('takes commas to separate thousands; if not, use read_csv(decimal=",")')
+    if others:
+        remarks.append(f"makes {listing(map(repr, others), 3)} missing")
+    if any(isinstance(level, Real) for level in levels) and not all(map(_is_empty, others)):
+        remarks.append("read_stata(convert_categoricals=False) keeps the numbers behind labels")
+
+    code = f"df[{name!r}].astype(str)"
+    if changes:
+        code += f".str.translate(str.maketrans({dict(sorted(changes.items()))}))"
+    formatted = [text for text in numbers if _PLAIN_PARTS.sub("", text)]
+    return (
+        f"such as {[*formatted, *others, *numbers][0]!r}. Convert it with "
+        f'`df[{name!r}] = pd.to_numeric({code}, errors="coerce")`'
+        f"{', which ' if remarks else ''}{'; '.join(remarks)}."
+    )
+
+
+def _is_empty(label: object) -> bool:
+    return bool(_NO_VALUE.fullmatch(str(label)))
+
+
+def _sample(levels: Sequence[object]) -> Sequence[object]:
+    return levels[:: len(levels) // _MOST_SAMPLED + 1]
+
+
+def _like_numbers(levels: Sequence[object]) -> list[str]:
+    return [text for text in map(str, levels) if _NUMBER.fullmatch(text)]
