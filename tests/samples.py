@@ -1,5 +1,6 @@
 """Small simulated data sets, and the table of estimators that many tests run through."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -28,6 +29,14 @@ def frame(n=240, seed=0):
     error = 0.5 * noise.sum(axis=0) + rng.normal(size=n) * (0.5 + np.abs(data["z1"]))
     data["y"] = data.eval("2 + x + w + b / 2") + error
     return data
+
+
+def panel(units=40, periods=6, seed=0):
+    """`frame` as units observed over time, sorted by unit, with incomes up to 160,000."""
+    data = frame(units * periods, seed)
+    data["id"], data["t"] = np.divmod(np.arange(len(data)), periods)
+    data["inc"] = np.random.default_rng(seed).integers(20_000, 160_000, len(data))
+    return data.assign(f=data["v"] > 0, h=data["z5"] > 0.3)
 
 
 @cache
@@ -98,6 +107,19 @@ def assert_same_results(results, expected, tolerance=1e-8, names=None):
     cov = expected.cov_params().loc[names, names]
     assert_same_fit(results, expected.params[names], cov, tolerance, names)
     assert (results.nobs, results.k_instruments) == (expected.nobs, expected.k_instruments)
+
+
+def assert_same_slope(results, expected, tolerance=1e-8):
+    """Compare two fits whose controls span the same space under other names."""
+    assert_same_results(results, expected, tolerance, ["x"])
+    assert_allclose(results.fittedvalues, expected.fittedvalues, atol=1e-6)
+
+
+def after_remedy(message, data):
+    """Run the code that a message proposes for ``df`` on a copy of the data."""
+    scope = {"df": data.copy(), "pd": pd}
+    exec(re.search("`(.+?)`", str(message))[1], scope)
+    return scope["df"]
 
 
 def assert_rate(rate, expected, reps):

@@ -219,6 +219,8 @@ def _decided(step: Step, operands: list[Any]) -> tuple[Any, Any]:
             return _exact(step, operands), False
         first, second = (np.where(pd.isna(k), np.array(None), k) for k in (result, other))
         gaps |= first != second
+    if _shape(counted := _attempt(step, _recast(operands, "b", _counts))) == result.shape:
+        gaps |= np.asarray(pd.isna(counted))
     return result, gaps
 
 
@@ -264,7 +266,8 @@ def _exact(step: Step, operands: list[Any]) -> Any:
         if counts is operands:
             raise
         return _without_overflow(step, counts)
-    if counts is operands or _kind(plain(result)) != "b":
+    # numpy adds truths by "or", and takes their logarithm in half precision.
+    if counts is operands or _kind(plain(result)) not in "bf":
         return result
     counted = _attempt(step, counts)
     return counted if _kind(counted) in "if" and _differ(result, counted) else result
