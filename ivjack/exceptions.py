@@ -75,11 +75,8 @@ class ConvergenceWarning(IVJackWarning, sm_exceptions.ConvergenceWarning):
     """An iteration stopped before it converged."""
 
 
-class DataRemoved(ValueError, AttributeError):
-    """Refuses what needs the data. ``hasattr`` says no, which is what table packages ask."""
-
-    def __str__(self) -> str:
-        return REMOVED
+class Unavailable(ValueError, AttributeError):
+    """Refuses an attribute. ``hasattr`` says no, which is what table packages ask."""
 
 
 def caller_frame() -> tuple[FrameType, int]:

@@ -9,7 +9,7 @@ import pandas as pd
 from ivjack._typing import IntArray, Rows
 from ivjack.design.coding import Block
 from ivjack.design.expression import Expression, caller_namespace
-from ivjack.design.formula import Term, term_name
+from ivjack.design.formula import Term
 from ivjack.design.sample import RowMask, evaluate
 from ivjack.design.table import Table
 from ivjack.design.values import Categorical, Numeric, Value, check_finite
@@ -20,7 +20,7 @@ from ivjack.projection import Columns
 class NewRows:
     regressors: Columns
     effects: list[IntArray]
-    """The level of each absorbed effect."""
+    """The level of each absorbed effect; -1 for a cell that the sample lacks."""
     complete: Rows
     """The rows of the new data that have no missing value; the other fields hold only these."""
     index: pd.Index
@@ -67,15 +67,4 @@ class Recipe:
     def _effect_codes(self, term: Term, values: dict[str, Value]) -> IntArray:
         new = [values[code].categorical().codes for code in term]
         known = pd.MultiIndex.from_arrays(list(self.effects[term].T))
-        found = known.get_indexer(pd.MultiIndex.from_arrays(new))
-        if (found < 0).any():
-            row = found.argmin()
-            level = tuple(
-                values[code].categorical().levels[each[row]]
-                for code, each in zip(term, new, strict=True)
-            )
-            raise ValueError(
-                f"The absorbed effect {term_name(term)} has the unseen level {level}; drop those "
-                "rows or recode them."
-            )
-        return found
+        return known.get_indexer(pd.MultiIndex.from_arrays(new))

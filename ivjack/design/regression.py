@@ -123,7 +123,7 @@ class Regression:
 
         After an exact fit they are infinite, since every variance is then rounding error.
         """
-        if self._is_exact:
+        if self._is_exact and np.linalg.norm(resid) <= 1e-11 * np.linalg.norm(self.joint[:, 0]):
             return np.full(len(self.places), np.inf)
         root, jacobian = inverse_root(self.net_gram[1:, 1:], tolerance=0), self.to_reported()
         working = block_diag(self.controls.inverse_gram, root @ root.T)

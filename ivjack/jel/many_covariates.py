@@ -139,6 +139,7 @@ class ManyCovariates(JELModel):
 
     @property
     def df_resid(self) -> int:
+        self._check_has_data()
         return self.design.df_resid
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -86,8 +86,17 @@ class JackknifeGMM(BaseModel):
             )
         self.nobs, self.k_moments = first.shape
 
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
+        """Refuse: the model is given by a function."""
+        raise TypeError(
+            "JackknifeGMM takes a moment function, not a formula. For a linear model, use jcue."
+        )
+
     def call(self, name: str, params: FloatArray) -> FloatArray:
         """Evaluate one of the user's functions, and check the shape of its result."""
+        if self.moments is None:
+            raise ValueError("The moment function is not kept when results are saved. Fit again.")
         shape = (self.k_moments if "omega" in name else self.nobs, self.k_moments)
         expected = (*shape, len(params)) if "jacobian" in name else shape
         with np.errstate(all="ignore"):
@@ -99,8 +108,6 @@ class JackknifeGMM(BaseModel):
     def fit(self, use_t: bool = False, maxiter: int = 200, **unknown: Any) -> BaseResultsWrapper:
         """Estimate the parameters, with a covariance that allows for many moments."""
         self._cov_type(unknown.pop("cov_type", None), unknown)
-        if self.moments is None:
-            raise ValueError("The moment function is not kept when results are saved. Fit again.")
         start = _Point(self, self.start)
         if not np.isfinite(start.value):
             raise ValueError(

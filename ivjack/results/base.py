@@ -16,7 +16,15 @@ from statsmodels.stats.contrast import (
 )
 
 from ivjack._typing import FloatArray
-from ivjack.exceptions import VarianceWarning, check_level, counted, listing, unknown_name, warn
+from ivjack.exceptions import (
+    Unavailable,
+    VarianceWarning,
+    check_level,
+    counted,
+    listing,
+    unknown_name,
+    warn,
+)
 from ivjack.inference.sandwich import ROUNDING_SHARE, without_rounding
 from ivjack.projection.small import inverse_form
 from ivjack.results.summary import Report, Summarised, Summary, Table, coefficient_table
@@ -104,6 +112,11 @@ class BaseResults(Summarised, LikelihoodModelResults):
         """Keep statsmodels' identity: the covariance is ``normalized_cov_params * scale``."""
         self.scale = scale
         self.normalized_cov_params = self.cov_params_default / (scale or np.nan)
+
+    @property
+    def llf(self) -> float:
+        """Refused: no estimator here assumes a distribution."""
+        raise Unavailable(f"{self.model.title} has no log-likelihood.")
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Refuse: only IV results predict."""
@@ -236,7 +249,11 @@ class BaseResults(Summarised, LikelihoodModelResults):
         contrasts = effects[second] - effects[first]
         frame = t_test_multi(self, contrasts, method, alpha, contrast_names=names)
         return MultiCompResult(
-            result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=names
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=effects[:, effects.any(axis=0)],
         )
 
     def _levels_of(self, term: str) -> tuple[list[Any], FloatArray]:

@@ -11,7 +11,14 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import DataRemoved, VarianceWarning, check_choice, check_keywords, warn
+from ivjack.exceptions import (
+    REMOVED,
+    Unavailable,
+    VarianceWarning,
+    check_choice,
+    check_keywords,
+    warn,
+)
 from ivjack.inference import endogeneity, overid, strength
 from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.jackknife_overid import jackknife_overid
@@ -106,7 +113,7 @@ class IVResults(TestableResults):
     @property
     def resid(self) -> FloatArray:
         if self.wresid is None:
-            raise DataRemoved
+            raise Unavailable(REMOVED)
         row_scale = self._design.row_scale
         return self.wresid if row_scale is None else self.wresid / row_scale
 

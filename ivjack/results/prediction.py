@@ -70,7 +70,7 @@ class Predictor:
 
     def _effect_sums(self, new: NewRows, column: int) -> FloatArray:
         pairs = zip(self.effects, new.effects, strict=True)
-        parts = (table[levels, column] for table, levels in pairs)
+        parts = (np.where(levels < 0, np.nan, table[levels, column]) for table, levels in pairs)
         return sum(parts, np.zeros(new.regressors.nobs))
 
     def levels_of(self, term: str) -> tuple[list[Any], FloatArray]:

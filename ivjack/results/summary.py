@@ -159,8 +159,10 @@ class Summary(summary.Summary):
         return self.extra_txt.split("\n") if self.extra_txt else []
 
     def as_text(self) -> str:
-        width = max(WIDTH, *(table.least_width for table in self.tables))
-        lines = [line for table in self.tables for line in table.lines(width)]
+        width = max([WIDTH, *(each.least_width for each in self.tables if isinstance(each, Table))])
+        lines: list[str] = []
+        for table in self.tables:  # statsmodels' add_table methods append tables of its own
+            lines += table.lines(width) if isinstance(table, Table) else [table.as_text()]
         notes = [
             textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
             for note in self._notes

@@ -1,0 +1,94 @@
+"""Large problems are done cheaply, or refused before memory is taken, with advice that works."""
+
+import tracemalloc
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import ivjack
+from ivjack import parallel
+from ivjack.projection import kernels
+from tests.samples import fit, frame
+
+pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
+
+
+@contextmanager
+def allocating_at_most(mib):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] <= mib * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def crossed(first, second, nobs):
+    rng = np.random.default_rng(0)
+    data = frame(nobs).assign(first=rng.permutation(nobs) % first)
+    return data.assign(second=rng.permutation(nobs) % second)
+
+
+def test_predict_after_an_interaction_with_45000_columns():
+    data = frame(2700).assign(county=np.arange(2700) % 900)
+    data["state"] = data["county"] % 50
+    results = ivjack.tsls("y ~ C(state):C(county) + [x ~ z1 + z2]", data)
+    with allocating_at_most(200):
+        predicted = results.predict(data[:2])
+    assert_allclose(predicted, results.fittedvalues[:2])
+
+
+@pytest.mark.parametrize("form", ["array", "sparse", "formula"])
+def test_40000_instruments_for_500_rows(form):
+    data, rng = frame(500), np.random.default_rng(0)
+    wide = rng.random((500, 40_000))
+    with allocating_at_most(1000), pytest.raises(ValueError, match="as many instruments"):
+        if form == "formula":
+            ivjack.tsls("y ~ [x ~ wide]", data)
+        else:
+            wide = sparse.csr_array(wide * (wide < 0.005)) if form == "sparse" else wide
+            ivjack.TSLS(data["y"], data[["x"]], wide)
+
+
+def test_efron_stein_on_40000_rows():
+    values = np.random.default_rng(0).normal(size=40_000)
+    results = ivjack.jackknife(np.mean, values)
+    with allocating_at_most(10), pytest.raises(ValueError, match="Use cov as it is.*groups="):
+        results.efron_stein()
+    assert_allclose(results.cov, values.var(ddof=1) / len(values))
+    grouped = ivjack.jackknife(np.mean, values, groups=np.arange(40_000) % 20)
+    assert_allclose(grouped.efron_stein(), grouped.cov)
+
+
+@pytest.mark.parametrize(("has_tqdm", "shown"), [(True, "/240"), (False, "240 rows take about")])
+def test_a_long_kernel_fit_shows_progress(data, monkeypatch, capsys, has_tqdm, shown):
+    ivjack.average_derivative("y ~ w + z1", data)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(parallel, "QUIET_SECONDS", 0)
+    if not has_tqdm:
+        monkeypatch.setattr(parallel, "optional", lambda name: None)
+    ivjack.average_derivative("y ~ w + z1", data)
+    assert shown in capsys.readouterr().err
+
+
+def test_two_large_absorbed_effects_are_refused_without_advice_to_absorb():
+    data = crossed(20_000, 12_000, 80_000)
+    with allocating_at_most(100), pytest.raises(ValueError, match="fewer levels") as refusal:
+        ivjack.hful("y ~ [x ~ z1 + z2]", data, absorb="first + second")
+    assert "absorb=" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("name", ["tsls", "ujive", "jn2sls", "hful", "feful"])
+def test_the_guard_counts_the_peak(monkeypatch, name):
+    """Under a limit just below what the fit really takes, it is refused."""
+    data = crossed(2000, 1000, 10_000)
+    tracemalloc.start()
+    fit(name, "y ~ [x ~ z1 + z2]", data, absorb="first + second")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    monkeypatch.setattr(kernels, "DENSE_LIMIT_GIB", 0.8 * peak / 2**30)
+    with pytest.raises(ValueError, match="with its working copies"):
+        fit(name, "y ~ [x ~ z1 + z2]", data, absorb="first + second")
