@@ -24,10 +24,10 @@ def frame(n=240, seed=0):
         data[name] = rng.permutation(np.arange(n) % levels)
     data["court"], data["weight"] = data["judge"] // 4, rng.uniform(0.5, 2, n)
     noise, effects = rng.normal(size=(2, n)), rng.normal(size=(2, 12))[:, data["judge"]]
-    data["x"] = 1 + 0.6 * data.eval("z1 + z2 + w + a / 3") + effects[0] + noise[0]
+    data["x"] = 1 + 0.6 * (data.eval("z1 + z2 + w") + data["a"] / 3) + effects[0] + noise[0]
     data["x2"] = 0.7 * data.eval("z3 - z2 + z4") + effects[1] + noise[1]
     error = 0.5 * noise.sum(axis=0) + rng.normal(size=n) * (0.5 + np.abs(data["z1"]))
-    data["y"] = data.eval("2 + x + w + b / 2") + error
+    data["y"] = data.eval("2 + x + w") + data["b"] / 2 + error
     return data
 
 

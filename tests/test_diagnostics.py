@@ -73,6 +73,7 @@ def test_endogeneity_against_linearmodels(study):
     results, peer = study
     expected = peer.fit(cov_type="robust").wooldridge_regression
     assert_same_test(results.test_endogeneity(), expected.stat, expected.pval)
+    pytest.importorskip("linearmodels", "7.1", "before, its Wu-Hausman test omits the controls")
     expected = peer.fit().wu_hausman()
     assert_same_test(results.test_endogeneity("wu_hausman"), expected.stat, expected.pval)
 

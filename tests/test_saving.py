@@ -17,6 +17,7 @@ FORMULA = (
     "y ~ C(a, Treatment(1)) + bs(w, 4, lower_bound=-9, upper_bound=9)"
     " + [np.arcsinh(x) ~ z1 + C(judge)]"
 )
+CELLS = "y ~ C(a) * C(b) + center(w) + [x ~ z1 + C(judge)]"
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.VarianceWarning")
 SAVED = Path(__file__).parent / "saved"
 
@@ -140,6 +141,34 @@ def test_format_2_opens_whole(data, name):
     assert_allclose(loaded.predict(data), fresh.fittedvalues)
     for method in ("jackknife_ar", "jackknife_score"):
         assert_allclose(loaded.conf_set(method).intervals, fresh.conf_set(method).intervals)
+
+
+@pytest.mark.parametrize("name", ["format_1.pickle", "format_2.pickle"])
+def test_earlier_formats_gain_their_scale(name):
+    loaded = ivjack.IVResults.load(SAVED / name)
+    loaded = loaded["ujive"] if isinstance(loaded, dict) else loaded
+    assert loaded.scale == pytest.approx(loaded.wresid @ loaded.wresid / loaded.df_resid)
+    assert_allclose(loaded.normalized_cov_params * loaded.scale, loaded.cov_params())
+    assert_allclose(
+        loaded.t_test_pairwise("C(a, Treatment(1))").result_frame["coef"].iloc[0],
+        -loaded.params.iloc[0],
+    )
+
+
+def without_a_cell(data):
+    return data[(data["a"] != 2) | (data["b"] != 1)]
+
+
+@pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
+def test_format_3_opens_whole(data):
+    loaded = ivjack.IVResults.load(SAVED / "format_3.pickle")
+    fresh = ivjack.hful(CELLS, without_a_cell(data), absorb="c", weights="weight")
+    assert_same_results(loaded, fresh)
+    assert_same_results(loaded.fit(use_t=False), fresh)
+    assert loaded.scale == pytest.approx(fresh.scale)
+    assert "HFUL" in loaded.summary().as_text()
+    assert_allclose(loaded.predict(data), fresh.fittedvalues.reindex(data.index))
+    assert_allclose(loaded.conf_set("ar").intervals, fresh.conf_set("ar").intervals)
 
 
 def test_a_later_format_is_refused_with_advice(data, monkeypatch):

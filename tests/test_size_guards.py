@@ -1,5 +1,6 @@
 """Large problems are done cheaply, or refused before memory is taken, with advice that works."""
 
+import re
 import tracemalloc
 from contextlib import contextmanager
 
@@ -92,3 +93,56 @@ def test_the_guard_counts_the_peak(monkeypatch, name):
     monkeypatch.setattr(kernels, "DENSE_LIMIT_GIB", 0.8 * peak / 2**30)
     with pytest.raises(ValueError, match="with its working copies"):
         fit(name, "y ~ [x ~ z1 + z2]", data, absorb="first + second")
+
+
+BY_JUDGE = "y ~ [x ~ C(first)]"
+
+
+@pytest.mark.parametrize(
+    ("advice", "refused", "remedied"),
+    [
+        (
+            "absorbed effects take none",
+            ("tsls", "y ~ C(cell) + [x ~ z1]", {}),
+            ("tsls", "y ~ [x ~ z1]", {"absorb": "cell"}),
+        ),
+        ("Instruments in C()", ("tsls", "y ~ [x ~ wide]", {}), ("tsls", BY_JUDGE, {})),
+        (
+            "any can join the absorbed effects",
+            ("tsls", "y ~ C(first) + [x ~ z1]", {"absorb": "a"}),
+            ("tsls", "y ~ [x ~ z1]", {"absorb": "a + first"}),
+        ),
+        (
+            "fewer levels",
+            ("hful", BY_JUDGE, {"absorb": "second"}),
+            ("hful", BY_JUDGE, {"absorb": "a"}),
+        ),
+        (
+            "fit parts of the data",
+            ("hful", BY_JUDGE, {"absorb": "second"}),
+            ("hful", BY_JUDGE, {"absorb": "second", "subset": range(0, 6000, 4)}),
+        ),
+        (
+            "or use ujive",
+            ("hful", BY_JUDGE + " + C(cluster)", {}),
+            ("ujive", BY_JUDGE + " + C(cluster)", {}),
+        ),
+        (
+            "smaller clusters",
+            ("ujive", BY_JUDGE, {"groups": "judge"}),
+            ("ujive", BY_JUDGE, {"groups": "second"}),
+        ),
+    ],
+)
+def test_the_advice_of_each_guard_works(monkeypatch, advice, refused, remedied):
+    monkeypatch.setattr(kernels, "DENSE_LIMIT_GIB", 0.004)
+    data = crossed(100, 100, 6000)
+    data[["first", "second"]] = (4 * data[["first", "second"]]).add(data.index % 4, axis=0)
+    data = {
+        **data,
+        "cell": data.index % 900,
+        "wide": np.random.default_rng(0).random((len(data), 600)),
+    }
+    with pytest.raises(ValueError, match=re.escape(advice)):
+        fit(refused[0], refused[1], data, **refused[2])
+    assert np.isfinite(fit(remedied[0], remedied[1], data, **remedied[2]).bse).all()

@@ -142,7 +142,9 @@ class Expression:
 
             def on(rows: Any) -> list[Any]:
                 return [
-                    1.0 * take_rows(columns[place], rows) if place in columns else each
+                    (1.0 * take_rows(columns[place], rows)).astype(float)
+                    if place in columns
+                    else each
                     for place, each in enumerate(given)
                 ]
 

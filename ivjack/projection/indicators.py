@@ -170,11 +170,9 @@ def check_peak(span: Span, copies: float) -> None:
 
 
 def _check_levels(count: int, copies: float) -> None:
-    advice = (
-        "Give the instruments and absorbed effects fewer levels, or fit parts of the data that "
-        "share none."
+    kernels.check_dense_size(
+        count, count, "all but the largest factor", kernels.FEWER_LEVELS, copies
     )
-    kernels.check_dense_size(count, count, "all but the largest factor", advice, copies)
 
 
 def _cell_sums(

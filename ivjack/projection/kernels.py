@@ -14,6 +14,11 @@ BLOCK_ENTRIES = 2**19
 WIDE = 96
 """From so many columns on, arithmetic costs more than reading memory."""
 FEWER_COLUMNS = "Use fewer columns. Instruments in C() and absorbed effects take none."
+FEWER_LEVELS = (
+    "Give the instruments and absorbed effects fewer levels, or fit parts of the data that share "
+    "none."
+)
+SMALLER_CLUSTERS = "Leave out smaller clusters."
 
 
 class NotPositiveDefinite(ArithmeticError):
@@ -85,7 +90,7 @@ def times(left: Matrix, right: Matrix) -> Matrix:
         each if isinstance(each, np.ndarray) else dense_if_full(each) for each in (left, right)
     )
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
-        check_dense_size(left.shape[0], right.shape[1], "products of the effects")
+        check_dense_size(left.shape[0], right.shape[1], "products of the effects", FEWER_LEVELS)
     product = left @ right
     return product if isinstance(product, np.ndarray) else dense_if_full(product)
 

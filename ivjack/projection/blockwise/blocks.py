@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix
-from ivjack.projection.kernels import check_dense_size, scale_rows
+from ivjack.projection.kernels import SMALLER_CLUSTERS, check_dense_size, scale_rows
 
 NULL_EIGENVALUE = 1e-8
 """Eigenvalues of a residual maker's block below this are 0 up to rounding."""
@@ -40,7 +40,7 @@ class Layout:
             cluster, row, entry = stop, rows.stop, entries.stop
         self.length, self.entries = row, entry
         self.is_diagonal = self.length == self.count
-        check_dense_size(entry, 1, "the blocks of the projection within clusters")
+        check_dense_size(entry, 1, "the blocks of the projection within clusters", SMALLER_CLUSTERS)
 
     @cached_property
     def starts(self) -> IntArray:

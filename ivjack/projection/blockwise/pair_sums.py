@@ -16,7 +16,14 @@ from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection.blockwise.blocks import Blocks, Layout
-from ivjack.projection.kernels import check_dense_size, inner, sparse_product, times, to_dense
+from ivjack.projection.kernels import (
+    FEWER_LEVELS,
+    check_dense_size,
+    inner,
+    sparse_product,
+    times,
+    to_dense,
+)
 
 FEW_CLUSTERS = 300
 """Up to so many clusters, or the width of the widest dense core, Γ itself is cheaper."""
@@ -175,7 +182,9 @@ def _trace_of(
     ``half`` gives a moment M with its columns, but not yet its rows, in a term's coordinates.
     """
     if left.is_wide and right.is_wide:
-        check_dense_size(left.width, 8 * right.width, "the sums over pairs of rows or clusters")
+        check_dense_size(
+            left.width, 8 * right.width, "the sums over pairs of rows or clusters", FEWER_LEVELS
+        )
 
     moment = _with_transposes(lambda a, b: left.rows_of(half(right, a, b)), left is right)
 

@@ -58,7 +58,12 @@ class ColumnPairs:
         self.layout, self.width = layout, matrix.shape[1]
         touched = Touched.of(matrix, layout.owner, layout.count)
         counts = touched.counts
-        kernels.check_dense_size(int(counts @ counts), 1, "the effects that meet in each cluster")
+        kernels.check_dense_size(
+            int(counts @ counts),
+            1,
+            "the effects that meet in each cluster",
+            kernels.SMALLER_CLUSTERS,
+        )
         cells = layout.sizes * counts
         starts = np.cumsum(cells) - cells
         owners = layout.owner[touched.rows]
