@@ -1,11 +1,12 @@
 """Small simulated data sets, and the table of estimators that many tests run through."""
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pandas as pd
 import patsy
+import pytest
 from numpy.testing import assert_allclose
 
 import ivjack
@@ -16,6 +17,11 @@ FORMULA = "y ~ w + [x ~ z1 + z2 + z3 + C(judge)]"
 
 def frame(n=240, seed=0):
     """Heteroskedastic data with dense and categorical instruments and several fixed effects."""
+    return _frame(n, seed).copy()
+
+
+@lru_cache(16)
+def _frame(n, seed):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame(
         rng.normal(size=(n, 7)), columns=["w", "v", *(f"z{k}" for k in range(1, 6))]
@@ -77,6 +83,11 @@ CASES = [
     for cov_type in model.cov_types
 ]
 """Every estimator, variant and covariance."""
+
+
+def slow(*values, **options):
+    """Mark a case that repeats a kind of check which the quick tests already make."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def case_id(value):

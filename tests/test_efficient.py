@@ -102,12 +102,21 @@ def exponential_resid(params, sample):
 
 
 def fit_exponential(sample, **options):
-    gram = sample[2].T @ sample[2]
+    _, x, instruments = sample
+    gram, regressors = instruments.T @ instruments, np.column_stack([np.ones(len(x)), x])
+
+    def slopes(params):
+        return -np.exp(regressors @ params)[:, None] * regressors
+
     return ivjack.JackknifeGMM(
-        lambda params, data: data[2] * exponential_resid(params, data)[:, None],
+        lambda params, data: instruments * exponential_resid(params, data)[:, None],
         sample,
         {"const": 0.0, "x": 0.0},
         omega=lambda params, data: np.sum(exponential_resid(params, data) ** 2) * gram,
+        jacobian=lambda params, data: instruments[:, :, None] * slopes(params)[:, None],
+        omega_jacobian=lambda params, data: (
+            2 * gram[:, :, None] * (exponential_resid(params, data) @ slopes(params))
+        ),
     ).fit(**options)
 
 

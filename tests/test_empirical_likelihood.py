@@ -11,7 +11,7 @@ import ivjack
 from ivjack import empirical_likelihood
 from ivjack.simulation import MatsushitaOtsu, monte_carlo
 from tests import literal
-from tests.samples import assert_rate, frame
+from tests.samples import assert_rate, frame, slow
 
 VALUES = np.random.default_rng(0).exponential(size=(40, 3))
 
@@ -120,7 +120,7 @@ def test_many_covariates_sets_invert_their_tests(method, k):
     [
         (25, (0.932, 0.944, 0.960, 0.946)),
         (100, (0.848, 0.939, 0.971, 0.946)),
-        (200, (0.595, 0.868, 0.959, 0.948)),
+        slow(200, (0.595, 0.868, 0.959, 0.948)),
     ],
 )
 def test_coverage_in_matsushita_and_otsus_table_3(k, published):

@@ -20,6 +20,7 @@ from tests.samples import (
     fit,
     frame,
     literal_model,
+    slow,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.ManyControlsWarning")
@@ -42,8 +43,17 @@ def literal_fit(model, name, options, clusters):
     return getattr(model, name)(**keywords)
 
 
-@pytest.mark.parametrize("endogenous", ["x", "x + x2"])
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(
+    ("design", "endogenous"),
+    [
+        ("dense", "x + x2"),
+        ("categorical", "x"),
+        ("mixed", "x + x2"),
+        slow("dense", "x"),
+        slow("categorical", "x + x2"),
+        slow("mixed", "x"),
+    ],
+)
 @pytest.mark.parametrize(("name", "options"), CASES, ids=case_id)
 def test_equals_the_literal_formula(data, name, options, design, endogenous):
     formula, model = literal_model(DESIGNS[design][0], endogenous, DESIGNS[design][1])
@@ -64,9 +74,9 @@ def test_equals_the_literal_formula(data, name, options, design, endogenous):
     ("absorb", "dummies"),
     [
         ("a", "C(a)"),
-        ("court", "C(court)"),
-        ("a + b", "C(a) + C(b)"),
-        ("a + a:c", "C(a) + C(a):C(c)"),
+        slow("court", "C(court)"),
+        slow("a + b", "C(a) + C(b)"),
+        slow("a + a:c", "C(a) + C(a):C(c)"),
         ("court + a + b:c", "C(court) + C(a) + C(b):C(c)"),
     ],
 )

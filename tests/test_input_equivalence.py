@@ -19,6 +19,7 @@ from tests.samples import (
     assert_same_results,
     fit,
     frame,
+    slow,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.ManyControlsWarning")
@@ -30,6 +31,8 @@ OTHERS = {
     "kernel_moments": ("y ~ z1", {"moment": lambda data, theta, mu: mu - theta, "bandwidth": 1.0}),
 }
 EVERY_MODEL = [*ESTIMATORS, *OTHERS]
+WAYS_IN = ["hful", "cjive", "gmm", *OTHERS]
+"""The other models read their data as one of these does."""
 FLOATS, INTEGERS = ["y", "x", "w", "z1", "z2", "z3", "weight"], ["judge", "cluster", "a"]
 
 
@@ -79,7 +82,7 @@ CONVERSIONS = {
 
 
 @pytest.mark.parametrize("conversion", CONVERSIONS)
-@pytest.mark.parametrize("name", EVERY_MODEL)
+@pytest.mark.parametrize("name", [name if name in WAYS_IN else slow(name) for name in EVERY_MODEL])
 def test_column_and_table_types(clean, name, conversion):
     assert_same(fit_any(name, CONVERSIONS[conversion](clean)), fit_any(name, clean))
 

@@ -11,7 +11,7 @@ from pytest import approx
 import ivjack
 from ivjack import simulation
 from ivjack.simulation import HahnHausmanKuersteiner, HausmanEtAl, Judges, like, monte_carlo, papers
-from tests.samples import FORMULA, assert_rate
+from tests.samples import FORMULA, assert_rate, slow
 
 DESIGNS = [
     HahnHausmanKuersteiner(truth=2),
@@ -109,7 +109,7 @@ def assert_cells(found, metric, published, published_reps, rounding):
 @pytest.mark.parametrize(
     ("phi", "biases", "ranges"),
     [
-        (
+        slow(
             0,
             (0.003, 0.002, 0.013, 0.013, 0.003, -0.014, 0.006),
             (0.961, 0.985, 0.901, 0.913, 0.983, 1.200, 1.133),
@@ -140,7 +140,7 @@ def test_cells_of_hausman_et_al(phi, biases, ranges):
             (0.06, 0.10, 0.18, 0.17, 0.36, 0.27, 0.16),
             (0.74, 0.64, 0.47, 0.71, 0.19, 0.34, 0.90),
         ),
-        (
+        slow(
             HahnHausmanKuersteiner(100, 5, heteroskedastic=True),
             (-0.03, 0.03, 0.13, 0.08, 0.16, 0.08, -0.02),
             (0.63, 0.52, 0.37, 0.50, 0.38, 0.48, 0.66),

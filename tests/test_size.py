@@ -6,10 +6,13 @@ import pytest
 
 import ivjack
 from ivjack.simulation import HahnHausmanKuersteiner, HausmanEtAl, Judges, monte_carlo
-from tests.samples import MODELS, assert_rate
+from tests.samples import MODELS, assert_rate, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 REPS = 1000
+RELATIVES = ["kclass", "nagar", "fuller", "hlim", "ijive"]
+"""Each shares the code of its sandwich covariances with one of the `LEADS`."""
+LEADS = [name for name in MODELS if name not in (*RELATIVES, "cjive")]
 STRONG = HahnHausmanKuersteiner(600, 4, 0.5, 0.5)
 STRONG_UNEQUAL = HahnHausmanKuersteiner(600, 4, 0.5, 0.5, heteroskedastic=True)
 MANY = HahnHausmanKuersteiner(400, 30, 0.2, 0.5)
@@ -27,27 +30,39 @@ def assert_nominal(sizes, reps=REPS):
         assert_rate(size, 0.05, reps)
 
 
-def having(cov_type, **options):
+def having(cov_type, names=LEADS, **options):
     extra = {"kclass": {"kappa": 1.001}}
     return [
         (name, {"cov_type": cov_type, **extra.get(name, {}), **options})
-        for name, model in MODELS.items()
-        if cov_type in model.cov_types and name != "cjive"
+        for name in names
+        if cov_type in MODELS[name].cov_types
     ]
 
 
 @pytest.mark.parametrize(
     ("design", "estimators"),
     [
-        (STRONG, having("nonrobust")),
-        (STRONG_UNEQUAL, having("HC0") + having("HC1") + having("jackknife")),
-        (STRONG_UNEQUAL, having("hte")),
-        (MANY, having("bekker") + having("cse")),
-        (MANY_UNEQUAL, ["jive", "jive2", "hlim", "hful"]),
-        (HahnHausmanKuersteiner(1000, 20, 0.1, 0.5, True), ["cue", "jcue"]),
-        (HahnHausmanKuersteiner(600, 10, 0.4, 0.5, truth=1.0), [("jive", {"reverse": True})]),
+        pytest.param(STRONG, having("nonrobust"), id="nonrobust"),
+        slow(STRONG, having("nonrobust", RELATIVES), id="nonrobust relatives"),
+        pytest.param(STRONG_UNEQUAL, having("HC0") + having("jackknife"), id="robust"),
+        slow(STRONG_UNEQUAL, having("HC0", RELATIVES), id="robust relatives"),
+        slow(STRONG_UNEQUAL, having("HC1", LEADS + RELATIVES), id="HC1"),
+        pytest.param(STRONG_UNEQUAL, having("hte", LEADS + RELATIVES), id="hte"),
+        pytest.param(
+            MANY,
+            having("bekker", LEADS + RELATIVES) + having("cse", LEADS + RELATIVES),
+            id="bekker",
+        ),
+        pytest.param(MANY_UNEQUAL, ["jive", "jive2", "hlim", "hful"], id="many"),
+        pytest.param(
+            HahnHausmanKuersteiner(1000, 20, 0.1, 0.5, True), ["cue", "jcue"], id="efficient"
+        ),
+        pytest.param(
+            HahnHausmanKuersteiner(600, 10, 0.4, 0.5, truth=1.0),
+            [("jive", {"reverse": True})],
+            id="reverse",
+        ),
     ],
-    ids=["nonrobust", "robust", "hte", "bekker", "many", "efficient", "reverse"],
 )
 def test_wald_size_and_power(design, estimators):
     metrics = rates(design, estimators)
@@ -79,8 +94,9 @@ def dependent_rows(kind):
 @pytest.mark.parametrize(
     ("kind", "keywords"), [("cluster", {"groups": "g"}), ("HAC", {"maxlags": 8})]
 )
-def test_size_with_dependent_rows(kind, keywords):
-    estimators = having(kind, cov_kwds=keywords)
+@pytest.mark.parametrize("names", [LEADS, slow(RELATIVES)])
+def test_size_with_dependent_rows(kind, keywords, names):
+    estimators = having(kind, names, cov_kwds=keywords)
     estimators.append(("tsls", {"cov_type": kind, "cov_kwds": keywords, "method": "ar"}))
     estimators += [("cjive", {"groups": "g"})] * (kind == "cluster")
     assert_nominal(rates(dependent_rows(kind), estimators, reps=500)["size"], 500)
