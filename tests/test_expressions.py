@@ -148,6 +148,12 @@ def test_integers_do_not_overflow(df, code, dtype):
     assert_control(code, (df["inc"] / 1e5) ** 4, df.astype({"inc": dtype}))
 
 
+@pytest.mark.parametrize("code", ["I(k**30)", "np.power(k, 30)", "k.pow(30)"])
+def test_powers_that_overflow_even_small_integers(df, code):
+    df["k"] = df["t"] + 10
+    assert_control(code, (df["k"] / 10) ** 30, df)
+
+
 @pytest.mark.parametrize("dtype", ["uint8", "int8", "uint64", "UInt8"])
 @pytest.mark.parametrize("code", ["I(a - b)", "np.subtract(a, b)", "I(-b + a)", "a.sub(b)"])
 def test_narrow_and_unsigned_integers_do_not_wrap(df, code, dtype):

@@ -8,7 +8,7 @@ import pytest
 
 import ivjack
 from ivjack.exceptions import FormulaWarning
-from tests.samples import assert_same_results, assert_same_slope, panel
+from tests.samples import after_remedy, assert_same_results, assert_same_slope, panel
 from tests.test_input_equivalence import EVERY_MODEL, assert_same, fit_any
 
 pytestmark = pytest.mark.filterwarnings("error::ivjack.exceptions.FormulaWarning")
@@ -114,6 +114,8 @@ def test_other_spellings_of_terms_are_refused_with_ours(df, given, ours, meant):
         ("I(age %% 2)", "%% is %", "I(age % 2)"),
         ("I(a ~= 2)", "!=", "I(a != 2)"),
         ("a##b", "a*b", "a*b"),
+        ("I(a > 0 and b > 0)", "I((a > 0) & (b > 0))", "I((a > 0) & (b > 0))"),
+        ("I(not a > 0)", "I(~(a > 0))", "I(~(a > 0))"),
         ("(a + b)^2", "(a + b)**2", "(a + b)**2"),
         ("z3-z5", "z3 + ... + z5", "z3 + z4 + z5"),
         ("I(~a)", "np.bitwise_and", "np.bitwise_and(a, 1)"),
@@ -210,3 +212,35 @@ def test_zeros_and_ones_that_could_be_labels_are_refused(df):
         ivjack.tsls(FORMULA, df, subset=subset)
     assert ivjack.tsls(FORMULA, df, subset=subset == 1).nobs == subset.sum()
     assert ivjack.tsls(FORMULA, df, subset=df.index.isin(subset)).nobs == (df.index < 2).sum()
+
+
+def test_varying_slopes_of_crossed_effects_keep_both(df):
+    with pytest.raises(ValueError, match=re.escape("Absorb b:c, and add C(b):C(c):t to")):
+        ivjack.tsls(FORMULA, df, absorb="b^c[t]")
+    results = ivjack.tsls("y ~ C(b):C(c):t + [x ~ z1 + z2]", df, absorb="b:c")
+    assert_same_slope(results, controlled("C(b):C(c) * t", df))
+
+
+@pytest.mark.parametrize("groups", ["a^b", "~a ^ b", "a:b", "a#b"])
+def test_crossed_clusters_are_refused_with_their_column(df, groups):
+    with pytest.raises(ValueError, match="Make the column") as refusal:
+        ivjack.ujive(FORMULA, df, groups=groups)
+    results = ivjack.ujive(FORMULA, after_remedy(refusal.value, df), groups=groups)
+    assert_same_results(results, ivjack.ujive(FORMULA, df, groups=10 * df["a"] + df["b"]))
+
+
+@pytest.mark.parametrize("groups", ["judge + cluster", "~judge+cluster", "judge cluster"])
+def test_listed_clusters_are_refused_with_our_list(df, groups):
+    ours = ["judge", "cluster"]
+    with pytest.raises(ValueError, match=re.escape(f"Write {ours}")):
+        ivjack.tsls(FORMULA, df, cov_type="cluster", cov_kwds={"groups": groups})
+    assert ivjack.tsls(FORMULA, df, cov_type="cluster", cov_kwds={"groups": ours}).n_clusters == 12
+
+
+@pytest.mark.parametrize("dtype", [bool, int, "Float64"])
+def test_a_mask_can_be_named(df, dtype):
+    df["keep"] = (df["v"] > 0).astype(dtype)
+    expected = ivjack.tsls(FORMULA, df[df["v"] > 0])
+    assert_same_results(ivjack.tsls(FORMULA, df, subset="keep"), expected)
+    with pytest.raises(TypeError, match="must be a mask"):
+        ivjack.tsls(FORMULA, df, subset="a")

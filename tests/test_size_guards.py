@@ -57,7 +57,7 @@ def test_40000_instruments_for_500_rows(form):
 def test_efron_stein_on_40000_rows():
     values = np.random.default_rng(0).normal(size=40_000)
     results = ivjack.jackknife(np.mean, values)
-    with allocating_at_most(10), pytest.raises(ValueError, match="Use cov as it is.*groups="):
+    with allocating_at_most(10), pytest.raises(ValueError, match=r"Use cov as it is.*groups="):
         results.efron_stein()
     assert_allclose(results.cov, values.var(ddof=1) / len(values))
     grouped = ivjack.jackknife(np.mean, values, groups=np.arange(40_000) % 20)

@@ -286,13 +286,15 @@ def _without_overflow(step: Step, operands: list[Any]) -> Any:
         return wide
     if _kind(result) not in "bif" or not _differ(result, wide := _attempt(step, floats)):
         return result
+    if _reaches(wide, 2**63):
+        return wide
     # A step that tells 1 from 1.0, or draws at random, differs for small numbers too.
     small = _recast(operands, "i", lambda each: each % 7 + 1)
     small_floats = _recast(small, "i", _floats)
     if _differ(_attempt(step, small), _attempt(step, small_floats)):
         return result
     rounds_input = any(_kind(each) == "i" and _reaches(each, 2**53) for each in operands)
-    return result if rounds_input and not _reaches(wide, 2**63) else wide
+    return result if rounds_input else wide
 
 
 def _recast(operands: list[Any], kind: str, change: Step) -> list[Any]:

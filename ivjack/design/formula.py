@@ -101,21 +101,27 @@ def parse_effects(
     text = " + ".join(column_code(part) if part in known else _effects(str(part)) for part in parts)
     notices: list[str] = []
     terms = _terms(_summands(text), notices)
-    for code in (code for term in terms for code in term):
-        if (slope := re.fullmatch(r"(\w+|Q\(.*\))\[+(.*?)\]+", code)) and (
-            slope[1] in known or slope[1].startswith("Q(")
-        ):
-            unit, slopes = f"C({slope[1]})", slope[2].split(", ")
-            raise ValueError(
-                f"absorb cannot take the varying slopes {code}. Absorb {slope[1]}, and add "
-                f"{' + '.join(f'{unit}:{each}' for each in slopes)} to the formula."
-            )
+    for term in terms:
+        _refuse_varying_slopes(term, known)
     Formula("", (), notices=notices).warn()
     return tuple(
         tuple(code if code.startswith("C(") else f"C({code})" for code in term)
         for term in terms
         if term
     )
+
+
+def _refuse_varying_slopes(term: Term, columns: set[object]) -> None:
+    for code in term:
+        found = re.fullmatch(r"(\w+|Q\(.*\))\[+(.*?)\]+", code)
+        if found and (found[1] in columns or found[1].startswith("Q(")):
+            factors = [found[1] if each == code else each for each in term]
+            unit = ":".join(f"C({each})" for each in factors)
+            slopes = " + ".join(f"{unit}:{each}" for each in found[2].split(", "))
+            raise ValueError(
+                f"absorb cannot take the varying slopes {code}. Absorb {':'.join(factors)}, and "
+                f"add {slopes} to the formula."
+            )
 
 
 def _effects(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Container
 
 from patsy.parse_formula import parse_formula
 
@@ -22,9 +23,9 @@ _SPELLINGS = {
     rf"\bpoly\(({_NAME})": r"a polynomial is \1 + I(\1**2)",
     rf"({_NAME}) ?% ?in ?%": r"%in% is \1.isin([...])",
     r"% ?%": "%% is %",
-    r"& ?&|\| ?\|": "'and' and 'or' are & and |, as in I((a > 0) & (b > 0))",
+    r"& ?&|\| ?\|| and | or ": "'and' and 'or' are & and |, as in I((a > 0) & (b > 0))",
     r"~ ?=": "'unequal' is !=",
-    r"!(?!=)": "'not' is ~, as in I(~(a > 0))",
+    r"!(?!=)|\bnot ": "'not' is ~, as in I(~(a > 0))",
     r"`([^`]+)`": r'a quoted name is Q("\1")',
 }
 
@@ -42,6 +43,18 @@ def respelling(code: str) -> str:
         if found := re.search(pattern, code):
             return f" Here {found.expand(spelling)}."
     return ""
+
+
+def check_cluster_spelling(groups: str, columns: Container[object]) -> None:
+    """Refuse other programs' ways to cross or list cluster variables."""
+    crossed, listed = re.split(r" *[\^:#] *", text := groups.strip(" ~")), re.split("[ +,]+", text)
+    if len(crossed) > 1 and all(name in columns for name in crossed):
+        raise ValueError(
+            f"groups takes column names, not {groups!r}. Make the column with "
+            f"`df[{groups!r}] = df.groupby({crossed}).ngroup()`."
+        )
+    if all(name in columns for name in listed):
+        raise ValueError(f"groups takes column names, not {groups!r}. Write {listed}.")
 
 
 def check_comparisons(code: str) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ivjack._typing import IntArray, Rows
 from ivjack.design.labels import check_labels
+from ivjack.design.spelling import check_cluster_spelling
 from ivjack.design.values import as_series, is_boolean, numbers_in, read_categorical, read_matrix
 from ivjack.exceptions import FormulaWarning, counted, unknown_name, warn
 
@@ -129,8 +130,12 @@ class Table:
         """Return the positions chosen by a mask or by index labels, each at most once."""
         if subset is None:
             return slice(None)
+        if isinstance(subset, str) and subset in self and self._is_mask(self[subset]):
+            subset = self[subset] == 1
         if np.ndim(subset) != 1 and not isinstance(subset, pd.Index):
-            raise TypeError('subset must be a mask, such as df["age"] > 30, or index labels.')
+            raise TypeError(
+                'subset must be a mask, such as df["age"] > 30, its column name, or index labels.'
+            )
         may_be_mask = not isinstance(subset, pd.Index) or subset.inferred_type == "boolean"
         if may_be_mask and self._is_mask(as_series(subset)):
             return np.flatnonzero(read_matrix(self.aligned(subset, "subset"), "subset") == 1)
@@ -203,6 +208,8 @@ class RowSelection:
 
     def _cluster_codes(self, groups: Any) -> IntArray:
         name = groups if isinstance(groups, str) else getattr(groups, "name", None) or "groups"
+        if isinstance(groups, str) and groups not in self.table:
+            check_cluster_spelling(groups, self.table)
         used = self.index
         if np.ndim(groups) == 1 and len(groups) == len(used) != len(self.table):
             labels = Table(pd.DataFrame(index=used)).aligned(groups, "groups")

@@ -85,8 +85,8 @@ class IVModel(BaseModel):
             It is evaluated as Python, so never take one from an untrusted source.
         data : DataFrame, polars or pyarrow table, or dict of arrays
             It is never changed.
-        subset : array_like, optional
-            A boolean mask or index labels.
+        subset : array_like or str, optional
+            A mask, its column name, or index labels.
         **options
             ``absorb`` (fixed effects, as in ``"a + b:c"``), ``weights`` (a column name or an
             array), ``missing`` (``"drop"`` or ``"raise"``), ``eval_env`` (where the formula's
