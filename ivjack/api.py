@@ -16,7 +16,7 @@ _DEFAULTS = {"missing": "drop", "use_t": False}
 _PARAMETERS = {
     "absorb": ("str, optional", 'Fixed effects, as in ``"a + b:c"``. They are not reported.'),
     "weights": ("str or array_like, optional", "Each row is multiplied by the root of its weight."),
-    "subset": ("array_like, optional", "A boolean mask or index labels."),
+    "subset": ("array_like or str, optional", "A mask, its column name, or index labels."),
     "missing": ('{"drop", "raise"}', "What to do with rows that have a missing value."),
     "eval_env": ("int, dict or EvalEnvironment, optional", "Where other names are looked up."),
     "cov_kwds": ("dict, optional", "``groups``, ``maxlags`` or ``use_correction``."),
