@@ -2,12 +2,8 @@
 
 from ivjack import exceptions, plots, simulation
 from ivjack.api import compare, function_for
+from ivjack.inference.el_solver import empirical_likelihood
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
-from ivjack.jel.average_derivative import AverageDerivative
-from ivjack.jel.effects import ATE, WeightedAverageDerivative
-from ivjack.jel.kernel_moments import KernelMoments
-from ivjack.jel.many_covariates import ManyCovariates
-from ivjack.jel.solver import empirical_likelihood
 from ivjack.models.cue import CUE, JCUE
 from ivjack.models.feful import FEFUL, FEJIV, FELIM
 from ivjack.models.gmm import GMM
@@ -17,11 +13,18 @@ from ivjack.models.jive import JIVE
 from ivjack.models.jn2sls import IVJackknife
 from ivjack.models.kclass import LIML, TSLS, Fuller, KClass, Nagar
 from ivjack.models.ujive import CJIVE, IJIVE, UJIVE
+from ivjack.moved import keep_earlier_paths
 from ivjack.resampling import JackknifeResults, jackknife
-from ivjack.results.comparison import Comparison
 from ivjack.results.iv import IVResults
+from ivjack.semiparametric.average_derivative import AverageDerivative
+from ivjack.semiparametric.effects import ATE, WeightedAverageDerivative
+from ivjack.semiparametric.kernel_moments import KernelMoments
+from ivjack.semiparametric.many_covariates import ManyCovariates
+from ivjack.studies.comparison import Comparison
 
 __version__ = "0.1.0"
+
+keep_earlier_paths()
 
 kclass = function_for(KClass)
 tsls = function_for(TSLS)

@@ -1,12 +1,60 @@
 """Type aliases shared by the whole package."""
 
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict
 
-from numpy.typing import NDArray
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
-FloatArray: TypeAlias = NDArray[Any]
-IntArray: TypeAlias = NDArray[Any]
-BoolArray: TypeAlias = Any
+FloatArray: TypeAlias = NDArray[np.float64]
+IntArray: TypeAlias = NDArray[np.integer]
+BoolArray: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any
-"""A two-dimensional numpy array or scipy sparse array."""
-Rows: TypeAlias = NDArray[Any] | slice
+"""A two-dimensional numpy array or scipy sparse array; scipy has no types of its own."""
+Rows: TypeAlias = IntArray | slice
+
+
+class ForeignTable(Protocol):
+    """A polars or pyarrow table."""
+
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+class SparseMatrix(Protocol):
+    def toarray(self) -> ArrayLike: ...
+
+
+class PatsyEnvironment(Protocol):
+    @property
+    def namespace(self) -> Mapping[str, object]: ...
+
+
+Data: TypeAlias = pd.DataFrame | ForeignTable | Mapping[str, object] | NDArray[np.void]
+"""A pandas, polars or pyarrow table, a dict of arrays, or a record array."""
+NewData: TypeAlias = Data | ArrayLike
+Column: TypeAlias = str | ArrayLike | Sequence[object]
+"""A column's name, or one value for each row."""
+Groups: TypeAlias = Column | pd.DataFrame
+Effects: TypeAlias = str | Sequence[str]
+Missing: TypeAlias = Literal["drop", "raise", "none"]
+Form: TypeAlias = Literal["published", "corrected"]
+EvalEnv: TypeAlias = int | Mapping[str, object] | PatsyEnvironment
+Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+Start: TypeAlias = ArrayLike | Mapping[str, float]
+Hypothesis: TypeAlias = str | ArrayLike | Sequence[object] | Mapping[str, float]
+"""Text such as ``"x = 0"``, a matrix, or a matrix and its right side."""
+
+
+class DataOptions(TypedDict, total=False):
+    absorb: Effects | None
+    weights: Column | None
+    subset: Column | None
+    missing: Missing
+    eval_env: EvalEnv | None
+
+
+class FitOptions(TypedDict, total=False):
+    cov_type: str | None
+    cov_kwds: Mapping[str, object] | None
+    use_t: bool

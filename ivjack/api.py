@@ -4,13 +4,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from ivjack.design import Design, variables_from_formula
-from ivjack.design.from_formula import DATA_OPTIONS
+from ivjack.design import Design
 from ivjack.exceptions import check_choice, check_keywords, listing
+from ivjack.formula import variables_from_formula
+from ivjack.formula.from_formula import DATA_OPTIONS
 from ivjack.models.base import FIT_OPTIONS, BaseModel
-from ivjack.models.choices import read_choices
 from ivjack.models.iv import IVModel
-from ivjack.results.comparison import Comparison
+from ivjack.studies.choices import read_choices
+from ivjack.studies.comparison import Comparison
 
 _DEFAULTS = {"missing": "drop", "use_t": False}
 _PARAMETERS = {

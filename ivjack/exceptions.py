@@ -85,7 +85,7 @@ def caller_frame() -> tuple[FrameType, int]:
     frame, depth = sys._getframe(1), 0
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(package)
-        or frame.f_globals.get("__name__") in ("functools", "statsmodels.base.wrapper")
+        or frame.f_globals.get("__name__") == "functools"
     ):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
@@ -134,6 +134,13 @@ def unknown_name(kind: str, name: object, valid: Iterable[object]) -> str:
     nearest = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.4)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     return f"Unknown {kind} {name!r}.{hint} Valid: {listing(names, 14)}."
+
+
+def cannot_predict(title: str) -> str:
+    return (
+        f"{title} cannot predict: it estimates its parameters only, and no function for the "
+        "outcome."
+    )
 
 
 def check_choice(kind: str, name: object, valid: Collection[object]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ivjack._typing import FloatArray
+from ivjack.design import LeaveOut
 from ivjack.exceptions import check_choice
 from ivjack.parallel import optional
 
@@ -159,7 +160,9 @@ def first_stage(results: Any, param: str | None = None, bins: int = 25, ax: Any 
     name = _target(results.targets, param)
     design, column = results.model.design.leave_out_sample(), 1 + results.targets.index(name)
     regressor = design.net[:, column]
-    sample = None if results.errors.left_out is None else results.model.leave_out
+    sample = (
+        None if results.errors.left_out is None else LeaveOut.of(design, results.errors.left_out)
+    )
     fits = design.leave_out_fit() if sample is None else sample.clustered.lift(sample.leniency)
     fit = fits[:, column - 1]
     slope = fit @ regressor / (fit @ fit)

@@ -12,8 +12,8 @@ import pandas as pd
 from scipy import stats
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.design.table import RowSelection, Table
 from ivjack.exceptions import VarianceWarning, check_count, check_level, counted, listing, warn
+from ivjack.formula.table import RowSelection, Table
 from ivjack.parallel import run_tasks
 from ivjack.projection import check_dense_size
 from ivjack.results.summary import Summarised, Summary, frame_table

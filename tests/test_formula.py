@@ -4,7 +4,7 @@ import numpy as np
 import patsy
 import pytest
 
-from ivjack.design.formula import Formula, parse_effects, parse_iv
+from ivjack.formula.parsing import Formula, parse_effects, parse_iv
 
 PIECES = [
     *"yxzw~[]+-*/:()|01,.'\"\\{}#=^%;$ \n\t",

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 import ivjack
 from ivjack import empirical_likelihood
-from ivjack.jel.smoothing import Kernel
+from ivjack.semiparametric.smoothing import Kernel
 from tests import literal
 from tests.samples import assert_rate, assert_same_fit
 

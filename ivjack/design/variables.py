@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
-from ivjack.design.instruments import ArrayInstruments, TermInstruments
-from ivjack.design.recipe import Recipe
-from ivjack.design.table import RowSelection
+from ivjack.design.sources import NamedInstruments, RegressorRecipe, UsedRows
 from ivjack.projection import Span
 
 
@@ -67,11 +65,11 @@ class Variables:
     endogenous: FloatArray
     controls: ControlColumns
     excluded: Span
-    instruments: TermInstruments | ArrayInstruments
+    instruments: NamedInstruments
     weights: FloatArray | None
-    rows: RowSelection
+    rows: UsedRows
     names: Names
-    recipe: Recipe | None = None
+    recipe: RegressorRecipe | None = None
     """How to build the regressors from new data, for a model from a formula."""
 
     def take(self, rows: Rows, reason: str) -> "Variables":

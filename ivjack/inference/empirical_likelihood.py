@@ -10,8 +10,13 @@ from ivjack.exceptions import IVJackWarning
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals
 from ivjack.inference.following import Following
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.pseudo_values import (
+    NAMES,
+    LinearPseudoValues,
+    pair_correction,
+    pair_pseudo_values,
+)
 from ivjack.inference.sandwich import Errors
-from ivjack.jel.pseudo_values import NAMES, LinearPseudoValues, pair_correction, pair_pseudo_values
 from ivjack.projection import Columns, scale_rows
 
 

@@ -1,6 +1,5 @@
 """The jackknife test of the overidentifying restrictions, in its two forms."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -21,16 +20,19 @@ NAME = "Jackknife overidentification test"
 
 
 def jackknife_overid(
-    design: Design, errors: Errors, form: str | None, hful_residuals: Callable[[Design], FloatArray]
+    design: Design, errors: Errors, form: str | None, residuals: overid.Residuals
 ) -> TestResult:
-    """Test in the form that is asked for, or else in the published one where that is valid."""
+    """Test in the form that is asked for, or else in the published one where that is valid.
+
+    The published form takes HFUL's ``residuals`` on the rows that have a leave-out fit.
+    """
     following, shift = Following.of(design, errors, form), 0.0
     design = following.design
     if not overid.degrees(design):
         give(following.sample.notices)
         return overid.exactly_identified()
     if following.form == "published":
-        statistic, shift = _published(design, hful_residuals(design))
+        statistic, shift = _published(design, residuals(design))
         if form is None and shift > NEGLIGIBLE_SHIFT:
             following = replace(following, form="corrected")
     if following.form == "corrected":

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ivjack._typing import FloatArray
 from ivjack.design import Design
+from ivjack.inference.kclass import fuller_residuals
 from ivjack.inference.outcomes import TestResult
 from ivjack.projection import scale_rows
 from ivjack.projection.small import inverse_form
 
 
-def liml_bias_test(design: Design, resid: FloatArray) -> TestResult:
+def liml_bias_test(design: Design) -> TestResult:
     r"""Test whether leverage is correlated with the endogeneity of each row.
 
     With :math:`q_i = (h_i - \bar h)\hat X_i e_i` at Fuller's residuals, the statistic is
@@ -21,7 +21,7 @@ def liml_bias_test(design: Design, resid: FloatArray) -> TestResult:
     if np.ptp(leverage) < 1e-9 * leverage.max():
         reason = "every row has the same leverage, so heteroskedasticity cannot bias LIML"
         return TestResult(name, null, reason=reason)
-    net = design.net[:, 1:]
+    net, resid = design.net[:, 1:], fuller_residuals(design)
     purged = net - np.outer(resid, resid @ net / (resid @ resid))
     terms = scale_rows(purged, (leverage - leverage.mean()) * resid)
     statistic = inverse_form(terms.sum(axis=0), terms.T @ terms)

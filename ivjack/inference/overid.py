@@ -1,6 +1,7 @@
 """Tests of the overidentifying restrictions. Each takes the residuals that it is defined at."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -8,6 +9,7 @@ from scipy import special
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.inference.efficient import EfficientStep, singular_reason
+from ivjack.inference.kclass import liml_residuals, tsls_residuals
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import NotPositiveDefinite
@@ -86,11 +88,12 @@ def hahn_hausman(design: Design, resid: FloatArray, errors: Errors) -> TestResul
     return TestResult(name, NULL, statistic, pvalue, None, "N(0, 1)", assumes)
 
 
-METHODS: dict[str, tuple[Callable[[Design, FloatArray, Errors], TestResult], str]] = {
-    "sargan": (sargan, "tsls"),
-    "basmann": (basmann, "tsls"),
-    "hansen": (hansen, "tsls"),
-    "anatolyev_gospodinov": (anatolyev_gospodinov, "liml"),
-    "hahn_hausman": (hahn_hausman, "liml"),
+Residuals: TypeAlias = Callable[[Design], FloatArray]
+METHODS: dict[str, tuple[Callable[[Design, FloatArray, Errors], TestResult], Residuals]] = {
+    "sargan": (sargan, tsls_residuals),
+    "basmann": (basmann, tsls_residuals),
+    "hansen": (hansen, tsls_residuals),
+    "anatolyev_gospodinov": (anatolyev_gospodinov, liml_residuals),
+    "hahn_hausman": (hahn_hausman, liml_residuals),
 }
-"""Each test, with the estimator whose residuals it takes."""
+"""Each test, with the residuals that it is defined at."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.design.table import RowSelection
+from ivjack.design.sources import UsedRows
 from ivjack.exceptions import check_count, unknown_name
 from ivjack.projection import Columns, codes
 from ivjack.projection.kernels import one_hot
@@ -51,7 +51,7 @@ class Errors:
     """The clusters that the estimator leaves out, if it does."""
 
     @classmethod
-    def read(cls, cov_type: str, cov_kwds: Mapping[str, Any], rows: RowSelection) -> "Errors":
+    def read(cls, cov_type: str, cov_kwds: Mapping[str, Any], rows: UsedRows) -> "Errors":
         for key in cov_kwds:
             if key not in _KEYS.get(cov_type, ()):
                 owners = [f'cov_type="{name}"' for name, keys in _KEYS.items() if key in keys]

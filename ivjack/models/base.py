@@ -2,22 +2,27 @@
 
 import copy
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import Model
+from numpy.typing import ArrayLike
 
-from ivjack._typing import FloatArray
-from ivjack.design.from_formula import DATA_OPTIONS
-from ivjack.exceptions import check_choice, check_keywords, listing
+from ivjack._statsmodels import Model
+from ivjack._typing import DataOptions, FloatArray, Start
+from ivjack.exceptions import cannot_predict, check_choice, check_keywords, listing
+from ivjack.formula.from_formula import DATA_OPTIONS
+from ivjack.results.handover import Handover
 from ivjack.results.labels import Labels
+from ivjack.results.saving import saved_as
 
 FIT_OPTIONS = ("cov_type", "cov_kwds", "use_t")
+Covariances: TypeAlias = Mapping[str, Callable[..., FloatArray]]
 
 
+@saved_as("model")
 class BaseModel(Model):
     """A statsmodels model that builds no dense regressor matrix unless it is asked for one."""
 
@@ -25,8 +30,10 @@ class BaseModel(Model):
     """The name of the estimator's function."""
     title: ClassVar[str]
     """The estimator's name in summaries."""
+    covariances: ClassVar[Covariances] = {}
+    """The function behind each ``cov_type``, the default first."""
     cov_types: ClassVar[tuple[str, ...]]
-    """The covariances on offer, the default first."""
+    """Their names."""
     example: ClassVar[str] = "y ~ w + [x ~ z1 + z2]"
     """A formula for the docs."""
     data_options: ClassVar[tuple[str, ...]] = DATA_OPTIONS
@@ -34,6 +41,16 @@ class BaseModel(Model):
     formula: str | None = None
     _holds_rows: ClassVar[tuple[str, ...]] = ()
     """The attributes that grow with the number of rows."""
+
+    def __init_subclass__(cls) -> None:
+        if "covariances" in vars(cls):
+            cls.cov_types = tuple(cls.covariances)
+        if "key" in vars(cls) and cls._is_ours():
+            saved_as(f"model {cls.key}")(cls)
+
+    @classmethod
+    def _is_ours(cls) -> bool:
+        return cls.__module__.startswith("ivjack.")
 
     def _configure(self) -> None:
         """Check and keep the estimator's own options, which a subclass names here."""
@@ -56,7 +73,7 @@ class BaseModel(Model):
         return f"{self.title} ({', '.join(shown)})" if shown else self.title
 
     @classmethod
-    def check_options(cls, options: Mapping[str, Any]) -> None:
+    def check_options(cls, options: Mapping[str, object]) -> None:
         """Refuse bad values of the estimator's own options, before any data are read."""
         cls.__new__(cls)._configure(**options)
 
@@ -64,16 +81,16 @@ class BaseModel(Model):
     def check_keywords(cls, given: Collection[str], valid: Sequence[str]) -> None:
         check_keywords(given, valid)
 
-    def _take_options(self, options: dict[str, Any], others: tuple[str, ...]) -> dict[str, Any]:
+    def _take_options(self, options: Mapping[str, object], others: tuple[str, ...]) -> DataOptions:
         """Configure the model, and return the options that are among ``others``."""
         if misplaced := [name for name in options if name in FIT_OPTIONS]:
             raise TypeError(f"Pass {listing(misplaced)} to fit(), not to the model.")
         own = [option.name for option in self.own_options()]
         self.check_keywords(options, [*own, *others])
         self._configure(**{name: options[name] for name in own if name in options})
-        return {name: options[name] for name in others if name in options}
+        return cast(DataOptions, {name: options[name] for name in others if name in options})
 
-    def _cov_type(self, cov_type: str | None, unknown: Mapping[str, Any]) -> str:
+    def _cov_type(self, cov_type: str | None, unknown: Mapping[str, object]) -> str:
         """Check the arguments of ``fit``, and return the covariance to use."""
         for name in unknown:
             if name in (*self.data_options, *(option.name for option in self.own_options())):
@@ -90,18 +107,19 @@ class BaseModel(Model):
         if cov_type is not None:
             check_choice("cov_type", cov_type, cls.cov_types)
 
+    def hand_over(self) -> Handover:
+        """Return what the results need of this model."""
+        return Handover(self.title, self.description, self.data)
+
     def without_data(self) -> Self:
         """Return a copy that holds nothing of the length of the data."""
         model = copy.copy(self)
         model.__dict__.update(dict.fromkeys(self._holds_rows), data=self.data.without_rows())
         return model
 
-    def predict(self, params: Any, exog: Any = None) -> FloatArray:
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> FloatArray:
         """Refuse: only IV models predict."""
-        raise ValueError(
-            f"{self.title} cannot predict: it estimates its parameters only, and no function for "
-            "the outcome."
-        )
+        raise ValueError(cannot_predict(self.title))
 
     def __copy__(self) -> Self:
         # Copies keep the user's functions, which subclasses leave out of saved results.
@@ -109,12 +127,12 @@ class BaseModel(Model):
         model.__dict__.update(BaseModel.__getstate__(self))
         return model
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
         model = memo[id(self)] = type(self).__new__(type(self))
         model.__dict__.update(copy.deepcopy(BaseModel.__getstate__(self), memo))
         return model
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Whatever is cached can be computed again, and its layout is free to change.
         return {
             name: value
@@ -123,7 +141,7 @@ class BaseModel(Model):
         }
 
 
-def read_start(start: Any, names: Sequence[str] | None) -> tuple[FloatArray, Labels]:
+def read_start(start: Start, names: Sequence[str] | None) -> tuple[FloatArray, Labels]:
     """Return start values as an array, and the labels of the parameters."""
     if isinstance(start, Mapping | pd.Series):
         start = pd.Series(start)

@@ -6,13 +6,16 @@ which the engine provides as a reweighted projection. So instruments stay sparse
 
 from functools import partial
 from itertools import combinations
+from typing import ClassVar
 
 import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, warn
+from ivjack.inference.kclass import tsls_slopes
 from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
 from ivjack.models.iv import IVModel
 from ivjack.models.newton import Minimum, minimise
@@ -96,6 +99,8 @@ class ContinuouslyUpdated(IVModel):
         assert estimate.kernel is not None
         return estimate.sandwich(estimate.kernel.form(estimate.instruments))
 
+    covariances: ClassVar[Covariances] = {"many": _cov_many}
+
 
 class CUE(ContinuouslyUpdated):
     r"""The continuously updated GMM estimator: it minimises :math:`g'\Omega(\delta)^{-1}g`.
@@ -116,7 +121,6 @@ class CUE(ContinuouslyUpdated):
     """
 
     key, title = "cue", "CUE"
-    cov_types = ("many", "HC0")
 
     def _estimate(self) -> Estimate:
         design = self.design
@@ -153,8 +157,7 @@ class CUE(ContinuouslyUpdated):
         padding = np.zeros(design.controls.basis.width)
         starts = [evaluate(np.append(padding, np.eye(len(axes))[0]))]
         if design.k_instruments > design.k_endogenous:
-            tsls = self.estimators["tsls"].from_design(design).estimate.slopes
-            direction = np.linalg.solve(axes, np.append(1, -tsls))
+            direction = np.linalg.solve(axes, np.append(1, -tsls_slopes(design)))
             # Within one step of the scan, 2SLS is the same start as LIML.
             if np.linalg.norm(direction[1:]) > np.tan(np.pi / SCAN_POINTS) * abs(direction[0]):
                 starts.append(evaluate(np.append(padding, direction)))
@@ -172,6 +175,8 @@ class CUE(ContinuouslyUpdated):
     def _cov_HC0(self, estimate: Estimate, errors: Errors) -> FloatArray:
         assert estimate.kernel is not None
         return np.linalg.inv(estimate.kernel.form(self._regressors()))
+
+    covariances: ClassVar[Covariances] = {**ContinuouslyUpdated.covariances, "HC0": _cov_HC0}
 
 
 def _other_directions(size: int) -> list[FloatArray]:
@@ -217,7 +222,6 @@ class JCUE(ContinuouslyUpdated):
     """
 
     key, title = "jcue", "Jackknife CUE"
-    cov_types = ("many",)
     drops_unit_leverage = True
 
     def _configure(self, start: str = "hlim") -> None:

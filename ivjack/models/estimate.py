@@ -1,7 +1,6 @@
 """What an estimator hands to its covariances and results."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from ivjack._typing import FloatArray
 from ivjack.projection import Columns, Projection
@@ -37,7 +36,7 @@ class Estimate:
     bread: FloatArray
     regressors: Columns | None = None
     kernel: Projection | None = None
-    found: dict[str, Any] = field(default_factory=dict)
+    found: dict[str, float] = field(default_factory=dict)
 
     def sandwich(self, meat: FloatArray) -> FloatArray:
         return self.bread @ meat @ self.bread.T

@@ -2,14 +2,15 @@
 
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Groups
 from ivjack.exceptions import check_number
 from ivjack.inference.hollow_moments import HollowMoments
 from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
 from ivjack.models.grouped import GroupedModel
 
@@ -18,10 +19,9 @@ class HollowModel(GroupedModel):
     """The calculations of the family; a subclass chooses the eigenvalue."""
 
     dense_copies = 20
-    cov_types = ("many",)
     assumes_constant_effect = True
 
-    def _configure(self, groups: Any = None) -> None:
+    def _configure(self, groups: Groups | None = None) -> None:
         self.groups = groups
 
     @cached_property
@@ -57,6 +57,8 @@ class HollowModel(GroupedModel):
         wanted = [(0, one, other, 0) for one, other in product(range(1, count + 1), repeat=2)]
         mirrored = self._moments.matrix.pair_sums(scaled, wanted).reshape(count, count)
         return self._leave_out_sandwich(estimate, scores, scores.T @ scores + mirrored)
+
+    covariances: ClassVar[Covariances] = {"many": _cov_many}
 
     def notes(self) -> list[str]:
         notes = [*super().notes(), f"{self.title} assumes a constant effect."]
@@ -132,7 +134,7 @@ class FEFUL(FELIM):
 
     key, title = "feful", "FEFUL"
 
-    def _configure(self, c: float = 1, groups: Any = None) -> None:  # type: ignore[override]
+    def _configure(self, c: float = 1, groups: Groups | None = None) -> None:  # type: ignore[override]
         self.c, self.groups = check_number("c", c, least=0), groups
 
     def _eigenvalue(self) -> float:

@@ -1,15 +1,18 @@
 """Two-step and iterated efficient GMM."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
 from ivjack.exceptions import ConvergenceWarning, check_count, warn
 from ivjack.inference.efficient import EfficientStep, singular_reason
+from ivjack.inference.kclass import tsls_residuals
 from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
-from ivjack.models.iv import IVModel
-from ivjack.models.kclass import TSLS, many_instrument_bias
+from ivjack.models.iv import IVModel, sandwich
+from ivjack.models.kclass import many_instrument_bias
 from ivjack.projection import Columns, NotPositiveDefinite
 
 MOST_STEPS = 1000
@@ -32,7 +35,7 @@ class GMM(IVModel):
     """
 
     key, title = "gmm", "GMM"
-    cov_types = ("HC0", "cluster", "HAC")
+    covariances: ClassVar[Covariances] = {"HC0": sandwich, "cluster": sandwich, "HAC": sandwich}
     takes_absorb = False
 
     def _configure(self, steps: int | str = 2) -> None:
@@ -47,7 +50,7 @@ class GMM(IVModel):
     def _estimate_under(self, errors: Errors) -> Estimate:
         design = self.design
         design.check_inexact(self.title)
-        resid = TSLS.from_design(design).estimate.resid
+        resid = tsls_residuals(design)
         iterated = isinstance(self.steps, str)
         for _ in range(1, MOST_STEPS if iterated else int(self.steps)):
             try:

@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import FloatArray, Groups, IntArray
 from ivjack.design import Design, LeaveOut
 from ivjack.exceptions import give
 from ivjack.inference.sandwich import Errors
 from ivjack.models.estimate import Estimate
 from ivjack.models.iv import IVModel
 from ivjack.projection import Columns
+from ivjack.results.handover import IVHandover
 
 FEW_CLUSTERS = 20
 
@@ -20,7 +20,7 @@ class GroupedModel(IVModel):
 
     drops_unit_leverage = True
     dense_copies = 6.5
-    groups: Any = None
+    groups: Groups | None = None
     _holds_rows = ("_design", "groups")
 
     def _labels(self, design: Design) -> IntArray | None:
@@ -52,10 +52,10 @@ class GroupedModel(IVModel):
             )
         return sample
 
-    def _default_cov_kwds(self, cov_type: str) -> dict[str, Any]:
+    def _default_cov_kwds(self, cov_type: str) -> dict[str, object]:
         return {"groups": self.groups} if cov_type == "cluster" and self.groups is not None else {}
 
-    def _errors(self, cov_type: str, cov_kwds: dict[str, Any]) -> Errors:
+    def _errors(self, cov_type: str, cov_kwds: dict[str, object]) -> Errors:
         if cov_type == "many" and "groups" in cov_kwds:
             raise ValueError(
                 f"{self.title} takes no groups in cov_kwds here. {self._for_clusters()}"
@@ -85,3 +85,8 @@ class GroupedModel(IVModel):
             return []
         named = f" ({self.groups})" if isinstance(self.groups, str) else ""
         return [f"Each row's instrument leaves out its whole cluster{named}."]
+
+    def hand_over(self) -> IVHandover:
+        return replace(
+            super().hand_over(), groups=self.groups if isinstance(self.groups, str) else None
+        )

@@ -1,13 +1,15 @@
 """LIML and Fuller without own-observation terms, which makes them robust to heteroskedasticity."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ivjack.exceptions import check_number
 from ivjack.inference.hollow_moments import fuller_shifted
+from ivjack.inference.off_diagonal import solve_hlim
 from ivjack.models.estimate import Estimate
-from ivjack.models.off_diagonal import OffDiagonalModel, OffDiagonalMoments
-from ivjack.projection import NotPositiveDefinite
-from ivjack.projection.small import relative_eigen
+from ivjack.models.off_diagonal import OffDiagonalModel
+from ivjack.results.handover import IVHandover
 
 
 class HLIM(OffDiagonalModel):
@@ -26,22 +28,13 @@ class HLIM(OffDiagonalModel):
     """
 
     key, title = "hlim", "HLIM"
-    cov_types = ("many",)
     assumes_constant_effect = True
 
     def _alpha(self, eigenvalue: float) -> float:
         return eigenvalue
 
     def _estimate(self) -> Estimate:
-        self.design.check_inexact(self.title)
-        eigenvalue, moments = self._smallest_eigenvalue()
-        alpha = self._alpha(eigenvalue)
-        if self.design.controls.absorbed is not None:
-            moments = OffDiagonalMoments(self.design, alpha)
-
-        matrix, right, norms = moments.system(moments.regressor_columns, alpha)
-        bread = self._invert(matrix, norms)
-        coefficients = bread @ right
+        moments, alpha, bread, coefficients = solve_hlim(self.design, self.title, self._alpha)
         resid = moments.residuals(coefficients)
 
         # X-hat = X - e e'X / e'e is Y times this.
@@ -55,27 +48,6 @@ class HLIM(OffDiagonalModel):
             bread,
             moments.columns.combine(of_hat),
             found={"alpha": alpha},
-        )
-
-    def _smallest_eigenvalue(self) -> tuple[float, OffDiagonalMoments]:
-        """Return the eigenvalue and the last moments that were formed to find it.
-
-        With absorbed effects each round gives an upper bound, and doubles its digits.
-        """
-        alpha, usable, too_large = 0.0, 0.0, 1.0
-        for _ in range(100):
-            try:
-                moments = OffDiagonalMoments(self.design, alpha)
-            except NotPositiveDefinite:
-                too_large, alpha = alpha, (usable + alpha) / 2
-                continue
-            bound = float(relative_eigen(moments.moments, moments.gram)[0][0])
-            if self.design.controls.absorbed is None or abs(bound - alpha) < 1e-10:
-                return bound, moments
-            usable, alpha = alpha, bound if bound < too_large else (alpha + too_large) / 2
-        raise ValueError(
-            f"{self.title} has no solution here: an absorbed effect whose rows have leverages "
-            "near 1 sets the smallest eigenvalue. Use ujive."
         )
 
 
@@ -96,9 +68,14 @@ class HFUL(HLIM):
     """
 
     key, title = "hful", "HFUL"
+    own_residuals_in = ("jackknife",)
 
     def _configure(self, c: float = 1) -> None:
         self.c = check_number("c", c, least=0)
 
     def _alpha(self, eigenvalue: float) -> float:
         return fuller_shifted(eigenvalue, self.c, self.design.nobs)
+
+    def hand_over(self) -> IVHandover:
+        handover = super().hand_over()
+        return handover if self.c == 1 else replace(handover, own_residuals_in=())

@@ -1,17 +1,21 @@
 """The base of every instrumental-variable model."""
 
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Never, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ivjack._typing import FloatArray
-from ivjack.design import Design, variables_from_arrays, variables_from_formula
-from ivjack.design.from_formula import DATA_OPTIONS
+from ivjack._typing import Column, Data, DataOptions, FloatArray, SparseMatrix
+from ivjack.design import Design
 from ivjack.exceptions import REMOVED, ManyControlsWarning, listing, warn
+from ivjack.formula import variables_from_arrays, variables_from_formula
+from ivjack.formula.from_formula import DATA_OPTIONS
+from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.efficient import fits_each_cluster
+from ivjack.inference.kclass import invert_moments
 from ivjack.inference.methods import COEFFICIENT_TESTS
 from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import BaseModel
@@ -20,7 +24,8 @@ from ivjack.projection import Columns
 from ivjack.projection.indicators import check_peak
 from ivjack.projection.kernels import block_diag
 from ivjack.results.advice import better_estimator
-from ivjack.results.iv import IVResults, IVResultsWrapper
+from ivjack.results.handover import IVHandover, Remarks
+from ivjack.results.iv import IVResults
 from ivjack.results.labels import Labels
 
 _ARGUMENTS = """
@@ -43,8 +48,8 @@ _ARGUMENTS = """
 class IVModel(BaseModel):
     """Base of the instrumental-variable estimators.
 
-    A subclass sets `title` and `cov_types`, and writes `_estimate`. It writes `_configure` if
-    it has options, and a method ``_cov_<name>`` for each covariance but the plain sandwiches.
+    A subclass sets `title` and `covariances`, and writes `_estimate`. It writes `_configure` if
+    it has options.
     """
 
     drops_unit_leverage: ClassVar[bool] = False
@@ -52,7 +57,10 @@ class IVModel(BaseModel):
     """Whether unequal effects can move the estimate outside their range."""
     controls_per_strength: ClassVar[float] = 0.5
     """The ratio of L to ``K (F - 1)`` above which controls bias the estimator, or else HFUL."""
-    test_methods: ClassVar[Mapping[str, Any]] = COEFFICIENT_TESTS
+    test_methods: ClassVar[Mapping[str, type[CoefficientTest]]] = COEFFICIENT_TESTS
+    own_residuals_in: ClassVar[tuple[str, ...]] = ()
+    """The overidentification tests that take this estimator's residuals. It is not inherited."""
+    has_leave_one_out: ClassVar[bool] = False
     takes_absorb: ClassVar[bool] = True
     dense_copies: ClassVar[float] = 4
     """The fit's peak memory, in matrices of the levels of all but the largest factor."""
@@ -61,21 +69,33 @@ class IVModel(BaseModel):
     _holds_rows: ClassVar[tuple[str, ...]] = ("_design",)
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "covariances" not in vars(cls) and not cls._is_ours() and hasattr(cls, "cov_types"):
+            cls.covariances = {name: _undeclared(cls, name) for name in cls.cov_types}
         if "key" in vars(cls):
             cls.estimators[cls.key] = cls
+            cls.own_residuals_in = vars(cls).get("own_residuals_in", ())
         if cls.__doc__:
             arguments = _ARGUMENTS.strip()
             if "\n    {arguments}" not in cls.__doc__:  # Python 3.13 dedents docstrings
                 arguments = inspect.cleandoc(_ARGUMENTS)
             cls.__doc__ = cls.__doc__.replace("{arguments}", arguments)
 
-    def __init__(self, endog: Any, exog: Any, instrument: Any = None, **options: Any) -> None:
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | SparseMatrix,
+        instrument: ArrayLike | SparseMatrix | None = None,
+        **options: object,
+    ) -> None:
         data_options = self._read_options(options, ("absorb", "weights", "missing"))
         variables = variables_from_arrays(endog, exog, instrument, **data_options)
         self._bind(self._affordable(Design(variables)).check())
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
+    def from_formula(
+        cls, formula: str, data: Data, subset: Column | None = None, **options: object
+    ) -> Self:
         """Build the model from a formula.
 
         Parameters
@@ -101,7 +121,7 @@ class IVModel(BaseModel):
         return model
 
     @classmethod
-    def from_design(cls, design: Design, **options: Any) -> Self:
+    def from_design(cls, design: Design, **options: object) -> Self:
         """Build the model on a checked design, sharing its factorisation."""
         if not isinstance(design, Design):
             raise TypeError(f"{cls.title} needs instruments, and this design has none.")
@@ -115,7 +135,7 @@ class IVModel(BaseModel):
         check_peak(design.span, self.dense_copies)
         return design
 
-    def _read_options(self, options: dict[str, Any], others: tuple[str, ...]) -> dict[str, Any]:
+    def _read_options(self, options: Mapping[str, object], others: tuple[str, ...]) -> DataOptions:
         self._check_absorb(options.get("absorb") is not None)
         return self._take_options(options, others)
 
@@ -156,7 +176,7 @@ class IVModel(BaseModel):
     def exog(self) -> FloatArray | None:
         return None if self._design is None else self._design.regressors().toarray()
 
-    def predict(self, params: Any, exog: Any = None) -> FloatArray:
+    def predict(self, params: ArrayLike, exog: ArrayLike | None = None) -> FloatArray:
         """Return ``exog @ params``. The results' ``predict`` also adds the absorbed effects."""
         return (self.design.regressors() if exog is None else np.asarray(exog)) @ np.asarray(params)
 
@@ -178,10 +198,10 @@ class IVModel(BaseModel):
     def fit(
         self,
         cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
         use_t: bool | None = False,
-        **unknown: Any,
-    ) -> IVResultsWrapper:
+        **unknown: Never,
+    ) -> IVResults:
         """Estimate the model.
 
         Parameters
@@ -204,8 +224,8 @@ class IVModel(BaseModel):
         cov_kwds = {**self._default_cov_kwds(cov_type), **(cov_kwds or {})}
         design, errors = self.design, self._errors(cov_type, cov_kwds)
         estimate = self._estimate_under(errors)
-        cov = getattr(self, f"_cov_{cov_type}", self._sandwich)(estimate, errors)
-        results = IVResults(
+        cov = self.covariances[cov_type](self, estimate, errors)
+        return IVResults(
             self,
             design.params(estimate.slopes, estimate.resid),
             self._informative(design.reported_cov(cov), estimate, errors),
@@ -215,7 +235,24 @@ class IVModel(BaseModel):
             cov_kwds=cov_kwds,
             use_t=bool(use_t),
         )
-        return IVResultsWrapper(results)
+
+    def hand_over(self) -> IVHandover:
+        """Return what the results need of this model."""
+        return IVHandover(
+            self.title,
+            self.description,
+            self.data,
+            self._design,
+            self.test_methods,
+            self._remarks,
+            self.assumes_constant_effect,
+            self.controls_per_strength,
+            self.own_residuals_in,
+            self.has_leave_one_out,
+        )
+
+    def _remarks(self, errors: Errors) -> Remarks:
+        return Remarks(self.notes(), self.biases(errors), self.cautions(errors))
 
     def _informative(self, cov: FloatArray, estimate: Estimate, errors: Errors) -> FloatArray:
         """Clear the variances that say nothing of the estimate; the results make them NaN."""
@@ -255,17 +292,16 @@ class IVModel(BaseModel):
             )
         return "With clusters, use feful(..., groups=) or ujive(..., groups=)."
 
-    def _default_cov_kwds(self, cov_type: str) -> dict[str, Any]:
+    def _default_cov_kwds(self, cov_type: str) -> dict[str, object]:
         return {}
 
-    def _errors(self, cov_type: str, cov_kwds: dict[str, Any]) -> Errors:
+    def _errors(self, cov_type: str, cov_kwds: dict[str, object]) -> Errors:
         if "groups" in cov_kwds and "cluster" not in self.cov_types:
             raise ValueError(f"{self.title} takes no groups in cov_kwds. {self._for_clusters()}")
         return Errors.read(cov_type, cov_kwds, self.design.variables.rows)
 
     def _sandwich(self, estimate: Estimate, errors: Errors) -> FloatArray:
-        scores = estimate.instruments.scale_rows(estimate.resid)
-        return estimate.sandwich(errors.meat(scores, self.design.df_resid))
+        return sandwich(self, estimate, errors)
 
     def notes(self) -> list[str]:
         """Return what the summary should say about how this estimate was made."""
@@ -293,25 +329,15 @@ class IVModel(BaseModel):
         return []
 
     def residuals_of(self, key: str, design: Design) -> FloatArray:
-        """Return another estimator's residuals, which some tests are defined at."""
-        same = design is self._design and key == self.key and self.description == self.title
-        return (self if same else self.estimators[key].from_design(design)).estimate.resid
+        """Return another estimator's residuals."""
+        return self.estimators[key].from_design(design).estimate.resid
 
     def _invert(self, moments: FloatArray, norms: FloatArray | None = None) -> FloatArray:
         """Invert ``T' X``, given the norms of X's columns; by default X is the net D."""
-        if norms is None:
-            norms = np.sqrt(self.design.net_gram.diagonal()[1:])
-        scaled = moments / norms / norms[:, None]
-        sizes = np.linalg.svd(scaled, compute_uv=False) if np.isfinite(scaled).all() else [0]
-        if sizes[-1] <= max(1e-24, 1e-15 * sizes[0]):
-            raise ValueError(
-                f"{self.title} has no solution here: the instruments do not predict "
-                f"{listing(self.design.names.endogenous)}, or not each apart from the others."
-            )
-        return np.linalg.inv(scaled) / norms / norms[:, None]
+        return invert_moments(self.design, self.title, moments, norms)
 
     def _with_least_squares_controls(
-        self, slopes: FloatArray, instruments: FloatArray, inverse: FloatArray, **found: Any
+        self, slopes: FloatArray, instruments: FloatArray, inverse: FloatArray, **found: float
     ) -> Estimate:
         """Complete an estimate whose controls' coefficients are OLS of ``y - D slopes``."""
         controls = self.design.controls
@@ -322,3 +348,15 @@ class IVModel(BaseModel):
             block_diag(controls.inverse_gram, inverse),
             found=found,
         )
+
+
+def sandwich(model: IVModel, estimate: Estimate, errors: Errors) -> FloatArray:
+    """The plain sandwich, for any of ``"HC0"``, ``"HC1"``, ``"cluster"`` and ``"HAC"``."""
+    scores = estimate.instruments.scale_rows(estimate.resid)
+    return estimate.sandwich(errors.meat(scores, model.design.df_resid))
+
+
+def _undeclared(model: type[IVModel], cov_type: str) -> Callable[..., FloatArray]:
+    """Find a covariance of an outside estimator that lists ``cov_types`` in place of
+    `covariances`: its method ``_cov_<name>``, or else its base's covariance or the sandwich."""
+    return getattr(model, f"_cov_{cov_type}", model.covariances.get(cov_type, sandwich))

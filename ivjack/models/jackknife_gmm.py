@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Never, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, FloatArray, Start
 from ivjack.exceptions import ConvergenceWarning, check_count, counted, warn
 from ivjack.models.base import BaseModel, read_start
 from ivjack.models.newton import minimise
 from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.small import inverse_root
-from ivjack.results.base import BaseResults, BaseResultsWrapper
+from ivjack.results.base import BaseResults
+from ivjack.results.saving import saved_as
 from ivjack.results.summary import Report
 
-Function = Callable[[FloatArray, Any], Any]
+Function = Callable[[FloatArray, Any], ArrayLike]
 
 
+@saved_as("model jackknife_gmm")
 class JackknifeGMM(BaseModel):
     r"""The general jackknife CUE, for linear or nonlinear moments.
 
@@ -56,8 +59,8 @@ class JackknifeGMM(BaseModel):
     def __init__(
         self,
         moments: Function,
-        data: Any,
-        start: Any,
+        data: object,
+        start: Start,
         *,
         omega: Function | None = None,
         jacobian: Function | None = None,
@@ -87,7 +90,9 @@ class JackknifeGMM(BaseModel):
         self.nobs, self.k_moments = first.shape
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
+    def from_formula(
+        cls, formula: str, data: Data, subset: Column | None = None, **options: object
+    ) -> Self:
         """Refuse: the model is given by a function."""
         raise TypeError(
             "JackknifeGMM takes a moment function, not a formula. For a linear model, use jcue."
@@ -105,9 +110,16 @@ class JackknifeGMM(BaseModel):
             raise ValueError(f"{name} must return shape {expected}, not {value.shape}.")
         return value
 
-    def fit(self, use_t: bool = False, maxiter: int = 200, **unknown: Any) -> BaseResultsWrapper:
+    def fit(
+        self,
+        use_t: bool = False,
+        maxiter: int = 200,
+        *,
+        cov_type: str | None = None,
+        **unknown: Never,
+    ) -> BaseResults:
         """Estimate the parameters, with a covariance that allows for many moments."""
-        self._cov_type(unknown.pop("cov_type", None), unknown)
+        self._cov_type(cov_type, unknown)
         start = _Point(self, self.start)
         if not np.isfinite(start.value):
             raise ValueError(
@@ -137,9 +149,9 @@ class JackknifeGMM(BaseModel):
             found={"converged": minimum.converged, "objective": point.value},
         )
         results.report = Report(facts, notes=notes)
-        return BaseResultsWrapper(results)
+        return results
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A notebook's functions cannot be loaded elsewhere, and results do not need them.
         return {**super().__getstate__(), **dict.fromkeys(self._holds_rows)}
 

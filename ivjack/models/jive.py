@@ -1,14 +1,18 @@
 """The jackknife instrumental-variable estimators of Angrist, Imbens and Krueger."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
-from ivjack._typing import FloatArray
+from ivjack._typing import IntArray
 from ivjack.exceptions import check_choice
 from ivjack.inference.coefficient_test import FEW_CONTROLS
+from ivjack.inference.off_diagonal import OffDiagonalMoments
+from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
-from ivjack.models.off_diagonal import OffDiagonalModel, OffDiagonalMoments
+from ivjack.models.iv import sandwich
+from ivjack.models.off_diagonal import OffDiagonalModel
 from ivjack.projection import Columns, scale_rows
 
 
@@ -34,7 +38,11 @@ class JIVE(OffDiagonalModel):
     """
 
     key, title = "jive", "JIVE"
-    cov_types = ("many", "HC0", "cluster")
+    covariances: ClassVar[Covariances] = {
+        **OffDiagonalModel.covariances,
+        "HC0": sandwich,
+        "cluster": sandwich,
+    }
     controls_per_strength = 0.1
 
     def _configure(self, variant: int = 1, reverse: bool = False) -> None:
@@ -56,7 +64,7 @@ class JIVE(OffDiagonalModel):
         sources = np.arange(1) if self.reverse else np.arange(1, count + 1)
         return self._first_variant(sources) if self.variant == 1 else self._second_variant(sources)
 
-    def _first_variant(self, sources: FloatArray) -> Estimate:
+    def _first_variant(self, sources: IntArray) -> Estimate:
         design = self.design
         inflation = 1 / (1 - design.instruments.leverage)
         source = design.net[:, sources]
@@ -70,7 +78,7 @@ class JIVE(OffDiagonalModel):
         regressors = Columns.of(design.controls.basis, source - on_controls)
         return replace(estimate, regressors=regressors.scale_rows(inflation))
 
-    def _second_variant(self, sources: FloatArray) -> Estimate:
+    def _second_variant(self, sources: IntArray) -> Estimate:
         moments = OffDiagonalMoments(self.design, alpha=0.0)
         width = moments.controls.width
         equations = np.concatenate([np.arange(width), width + sources])

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import ClassVar
 
 from ivjack._typing import FloatArray
+from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
-from ivjack.models.iv import IVModel
+from ivjack.models.iv import IVModel, sandwich
 from ivjack.models.kclass import TSLS
-from ivjack.models.leave_one_out import LeaveOneOut
 
 
 class IVJackknife(IVModel):
@@ -28,13 +30,13 @@ class IVJackknife(IVModel):
     """
 
     key, title = "jn2sls", "Jackknife 2SLS"
-    cov_types = ("jackknife", "HC0")
     drops_unit_leverage = True
+    has_leave_one_out = True
     dense_copies = 6.5
 
     @cached_property
     def _deletions(self) -> LeaveOneOut:
-        return TSLS.from_design(self.design).leave_one_out()
+        return LeaveOneOut(self.design)
 
     def leave_one_out(self) -> LeaveOneOut:
         return self._deletions
@@ -42,14 +44,16 @@ class IVJackknife(IVModel):
     def _estimate(self) -> Estimate:
         design, deletions = self.design, self._deletions
         nobs = design.nobs
-        slopes = deletions.tsls.slopes - (nobs - 1) * deletions.slope_changes.mean(axis=0)
+        slopes = deletions.slopes - (nobs - 1) * deletions.slope_changes.mean(axis=0)
         # The correction of every control's coefficient, absorbed or not, is one projection.
         corrected = (nobs - 1) / nobs * (design.controls.projection @ deletions.surprises)
         resid = design.residuals(slopes) - corrected
-        return replace(deletions.tsls, slopes=slopes, resid=resid, found={})
+        return replace(TSLS.from_design(design).estimate, slopes=slopes, resid=resid, found={})
 
     def _cov_jackknife(self, estimate: Estimate, errors: Errors) -> FloatArray:
         return self._deletions.cov()
+
+    covariances: ClassVar[Covariances] = {"jackknife": _cov_jackknife, "HC0": sandwich}
 
     def biases(self, errors: Errors) -> list[str]:
         return [

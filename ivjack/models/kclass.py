@@ -8,15 +8,16 @@ import numpy as np
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import check_number
+from ivjack.inference.bekker import bekker_cov
+from ivjack.inference.kclass import liml_excess, solve_kclass
+from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
-from ivjack.models.iv import IVModel
-from ivjack.models.leave_one_out import LeaveOneOut
+from ivjack.models.iv import IVModel, sandwich
 from ivjack.projection import Columns
-from ivjack.projection.kernels import block_diag
-from ivjack.projection.small import relative_eigen
 
 
 def many_instrument_bias(design: Design, errors: Errors) -> float:
@@ -31,23 +32,28 @@ def many_instrument_bias(design: Design, errors: Errors) -> float:
 class KClassFamily(IVModel):
     """The calculations of the k-class; a subclass chooses kappa."""
 
-    cov_types: ClassVar[tuple[str, ...]] = ("HC0", "HC1", "nonrobust", "cluster", "HAC")
-
     def _excess(self) -> float:
         """Return ``kappa - 1``, which keeps the digits that kappa would lose."""
         raise NotImplementedError
 
     def _estimate(self) -> Estimate:
         design, excess = self.design, self._excess()
-        moments = design.explained_gram - excess * design.unexplained_gram
-        inverse = self._invert(moments[1:, 1:])
+        slopes, inverse = solve_kclass(design, self.title, excess)
         return self._with_least_squares_controls(
-            inverse @ moments[1:, 0], design.explained[:, 1:], inverse, kappa=1 + excess
+            slopes, design.explained[:, 1:], inverse, kappa=1 + excess
         )
 
     def _cov_nonrobust(self, estimate: Estimate, errors: Errors) -> FloatArray:
         divisor = self.design.df_resid if errors.use_correction else self.design.nobs
         return estimate.bread * (estimate.resid @ estimate.resid / divisor)
+
+    covariances: ClassVar[Covariances] = {
+        "HC0": sandwich,
+        "HC1": sandwich,
+        "nonrobust": _cov_nonrobust,
+        "cluster": sandwich,
+        "HAC": sandwich,
+    }
 
     def biases(self, errors: Errors) -> list[str]:
         if errors.cov_type == "nonrobust" and many_instrument_bias(self.design, errors) > 1:
@@ -114,16 +120,18 @@ class TSLS(KClassFamily):
     """
 
     key, title = "tsls", "2SLS"
-    cov_types = (*KClassFamily.cov_types, "jackknife")
+    has_leave_one_out = True
 
     def _excess(self) -> float:
         return 0.0
 
     def leave_one_out(self) -> LeaveOneOut:
-        return LeaveOneOut(self.design, self.estimate)
+        return LeaveOneOut(self.design)
 
     def _cov_jackknife(self, estimate: Estimate, errors: Errors) -> FloatArray:
         return self.leave_one_out().cov()
+
+    covariances: ClassVar[Covariances] = {**KClassFamily.covariances, "jackknife": _cov_jackknife}
 
     def biases(self, errors: Errors) -> list[str]:
         if many_instrument_bias(self.design, errors) > 1:
@@ -177,67 +185,28 @@ class LIML(KClassFamily):
     """
 
     key, title = "liml", "LIML"
-    cov_types = (*KClassFamily.cov_types, "bekker", "cse")
+    own_residuals_in = ("sargan", "basmann")
     assumes_constant_effect = True
 
     def _excess(self) -> float:
-        design = self.design
-        design.check_inexact(self.title)
-        if design.k_instruments == design.k_endogenous:
-            return 0.0
-        share = relative_eigen(design.explained_gram, design.net_gram)[0][0]
-        if share > 1 - 1e-14:
-            raise ValueError(
-                f"The instruments reproduce the outcome {design.names.outcome} and the "
-                f"endogenous regressors exactly, so {self.title} is not defined."
-            )
-        return float(share / (1 - share))
+        return liml_excess(self.design, self.title)
 
     def _cov_bekker(self, estimate: Estimate, errors: Errors) -> FloatArray:
-        design, resid = self.design, estimate.resid
-        # The residuals and X-hat are combinations of the columns of design.net.
-        of_resid = np.append(1.0, -estimate.slopes)
-        total, explained = design.net_gram, design.explained_gram
-        squares = resid @ resid
-        of_hat = np.eye(len(total))[:, 1:] - np.outer(of_resid, of_resid @ total[:, 1:] / squares)
-        share = of_resid @ explained @ of_resid / squares
-        variance = squares / design.df_resid
+        return bekker_cov(self.design, self.title, estimate.slopes, normal=True)
 
-        inverse_gram = design.controls.inverse_gram
-        inverse = self._invert((explained - share * total)[1:, 1:])
-        spread = (1 - share) ** 2 * explained + share**2 * design.unexplained_gram
-        on_slopes = inverse @ of_hat.T @ spread @ of_hat @ inverse
-        cov = variance * block_diag(inverse_gram, on_slopes)
-        if errors.cov_type == "cse":
-            bread = block_diag(inverse_gram / (1 - share), inverse)
-            noise = design.unexplained @ of_hat
-            cov += bread @ self._nonnormal_terms(estimate, noise, variance) @ bread
-        return cov
+    def _cov_cse(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        return bekker_cov(self.design, self.title, estimate.slopes, normal=False)
 
-    _cov_cse = _cov_bekker
-
-    def _nonnormal_terms(
-        self, estimate: Estimate, noise: FloatArray, variance: float
-    ) -> FloatArray:
-        """Return what third and fourth moments add to the middle of Bekker's covariance."""
-        design, squares = self.design, estimate.resid**2
-        leverage, nobs = design.instruments.leverage, design.nobs
-        mean = design.instruments.rank / nobs
-        endogenous = slice(design.controls.basis.width, None)
-        third = np.zeros_like(estimate.bread)
-        third[:, endogenous] = np.outer(
-            estimate.instruments.cross(leverage - mean), squares @ noise / nobs
-        )
-        terms = third + third.T
-        fourth = Columns.of(noise).gram(squares - variance)
-        terms[endogenous, endogenous] += leverage.var() / np.mean((1 - leverage) ** 2) * fourth
-        return terms
+    covariances: ClassVar[Covariances] = {
+        **KClassFamily.covariances,
+        "bekker": _cov_bekker,
+        "cse": _cov_cse,
+    }
 
     def biases(self, errors: Errors) -> list[str]:
-        if not errors.is_dependent and many_instrument_bias(self.design, errors) > 1:
-            test = liml_bias_test(self.design, self.residuals_of("fuller", self.design))
-            if test.pvalue < 0.05:
-                return [f"Heteroskedasticity biases {self.title} here (test_liml_bias)"]
+        is_at_risk = not errors.is_dependent and many_instrument_bias(self.design, errors) > 1
+        if is_at_risk and liml_bias_test(self.design).pvalue < 0.05:
+            return [f"Heteroskedasticity biases {self.title} here (test_liml_bias)"]
         return super().biases(errors)
 
 
@@ -257,9 +226,10 @@ class Fuller(LIML):
     """
 
     key, title = "fuller", "Fuller"
+    own_residuals_in = LIML.own_residuals_in
 
     def _configure(self, c: float = 1) -> None:
         self.c = check_number("c", c, least=0)
 
     def _excess(self) -> float:
-        return super()._excess() - self.c / self.design.df_first_stage
+        return liml_excess(self.design, self.title, self.c)

@@ -1,15 +1,17 @@
 """Jackknife estimators that also allow for many controls: ``beta = (T'D)^-1 T'y`` with T = CD."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Groups
 from ivjack.inference.jackknife_score import ScoreMoments
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
+from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
 from ivjack.models.grouped import GroupedModel
+from ivjack.models.iv import sandwich
 from ivjack.projection import Columns, scale_rows
 
 HARMFUL_BIAS = 0.2
@@ -18,8 +20,6 @@ HARMFUL_BIAS = 0.2
 
 class ConstructedInstrumentModel(GroupedModel):
     """The calculations of the family; a subclass supplies C."""
-
-    cov_types: ClassVar[tuple[str, ...]] = ("hte", "HC0", "cluster")
 
     def _instruments(self) -> FloatArray:
         """Return CD."""
@@ -46,8 +46,7 @@ class ConstructedInstrumentModel(GroupedModel):
         scores = Columns.of(design.controls.basis.scale_rows(estimate.resid), on_slopes)
         return estimate.sandwich(errors.meat(scores, design.df_resid))
 
-    def _cov_cluster(self, estimate: Estimate, errors: Errors) -> FloatArray:
-        return self._cov_hte(estimate, errors)
+    covariances: ClassVar[Covariances] = {"hte": _cov_hte, "HC0": sandwich, "cluster": _cov_hte}
 
 
 class UJIVE(ConstructedInstrumentModel):
@@ -73,9 +72,8 @@ class UJIVE(ConstructedInstrumentModel):
     """
 
     key, title = "ujive", "UJIVE"
-    cov_types = (*ConstructedInstrumentModel.cov_types, "many")
 
-    def _configure(self, center: bool = True, groups: Any = None) -> None:
+    def _configure(self, center: bool = True, groups: Groups | None = None) -> None:
         self.center, self.groups = bool(center), groups
 
     def _default_cov_type(self) -> str:
@@ -96,6 +94,11 @@ class UJIVE(ConstructedInstrumentModel):
         resid = np.append(1.0, -estimate.slopes)[:, None]
         moments = ScoreMoments(self.leave_out, self._joint(), resid)
         return self._leave_out_sandwich(estimate, moments.by_cluster, moments.variance(np.ones(1)))
+
+    covariances: ClassVar[Covariances] = {
+        **ConstructedInstrumentModel.covariances,
+        "many": _cov_many,
+    }
 
 
 class ControlsFirstModel(ConstructedInstrumentModel):
@@ -151,9 +154,9 @@ class CJIVE(ControlsFirstModel):
     """
 
     key, title = "cjive", "CJIVE"
-    cov_types = ("cluster",)
+    covariances: ClassVar[Covariances] = {"cluster": sandwich}
 
-    def _configure(self, groups: Any = None) -> None:
+    def _configure(self, groups: Groups | None = None) -> None:
         if groups is None:
             raise TypeError("CJIVE needs groups=: the column of clusters to leave out.")
         self.groups = groups
@@ -165,6 +168,3 @@ class CJIVE(ControlsFirstModel):
         added = clustered.own @ (clustered.own.complement().power(-1) @ sample.unexplained[:, 1:])
         surprises = design.unexplained[:, 1:] + clustered.lift(added)
         return design.net[:, 1:] - design.controls.projection.residuals(surprises)
-
-    def _cov_cluster(self, estimate: Estimate, errors: Errors) -> FloatArray:
-        return self._sandwich(estimate, errors)

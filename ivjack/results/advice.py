@@ -1,16 +1,18 @@
 """When a summary distrusts its interval, and what it tells the reader to use instead."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ivjack.design import Design
 from ivjack.design.leave_out import confines_instruments
 from ivjack.exceptions import LeverageWarning, silenced
 from ivjack.inference import noise
-from ivjack.inference.coefficient_test import FEW_CONTROLS
+from ivjack.inference.coefficient_test import FEW_CONTROLS, CoefficientTest
 from ivjack.inference.following import NEGLIGIBLE_SHIFT, shift_of
 from ivjack.inference.jackknife_overid import disagreement
 from ivjack.inference.outcomes import ConfidenceSet
 from ivjack.inference.sandwich import Errors
+from ivjack.results.handover import IVHandover, Remarks
 from ivjack.results.summary import number
 
 MOST_INVERTED_INSTRUMENTS = 200
@@ -44,27 +46,37 @@ def better_estimator(
     return "hful or ujive"
 
 
-def advice(results: Any) -> list[str]:
+class Judged(NamedTuple):
+    """An estimate, as far as its summary depends on it."""
+
+    estimator: IVHandover
+    design: Design
+    errors: Errors
+    automatic_test: Callable[[], CoefficientTest]
+
+
+def advice(judged: Judged, remarks: Remarks) -> list[str]:
     """Return the reasons to distrust the Wald intervals, with one estimator and one set to use."""
-    model, errors = results.model, results.errors
-    design = model.design
+    estimator, design, errors, _ = judged
     # What the tests would warn of belongs in the notes, not beside the printed summary.
     with silenced():
         f_stat = noise.leave_out_f(design, errors)
-        weakness = [_weakness(results, f_stat)] if f_stat < noise.weak_below(design) else []
-        pvalue = _disagreement(design, errors) if model.assumes_constant_effect else None
-    biases = model.biases(errors)
+        weakness = [_weakness(judged, f_stat)] if f_stat < noise.weak_below(design) else []
+        pvalue = _disagreement(design, errors) if estimator.assumes_constant_effect else None
+    biases = list(remarks.biases)
     if pvalue is not None:
         causes = "" if errors.is_dependent else "rows are clustered, "
         biases.append(
-            f"{model.title} assumes a constant effect, but the instruments disagree "
+            f"{estimator.title} assumes a constant effect, but the instruments disagree "
             f"(overidentification p = {pvalue:.3f}): {causes}effects differ or an instrument "
             "is invalid"
         )
     if biases:
-        better = better_estimator(design, errors, model.controls_per_strength, pvalue is not None)
+        better = better_estimator(
+            design, errors, estimator.controls_per_strength, pvalue is not None
+        )
         biases = [f"{'. '.join(biases)}; use {better}."]
-    return [*weakness, *biases, *model.cautions(errors)]
+    return [*weakness, *biases, *remarks.cautions]
 
 
 def _is_quick(design: Design, errors: Errors) -> bool:
@@ -80,8 +92,8 @@ def _disagreement(design: Design, errors: Errors) -> float | None:
         return None
 
 
-def _weakness(results: Any, f_stat: float) -> str:
-    design, errors = results.model.design, results.errors
+def _weakness(judged: Judged, f_stat: float) -> str:
+    design, errors = judged.design, judged.errors
     given = " given the dependence between rows" if errors.is_dependent else ""
     weak = (
         f"The instruments are weak (leave-out F = {number(f_stat, 2)}{given}, below "
@@ -91,11 +103,13 @@ def _weakness(results: Any, f_stat: float) -> str:
     if not _is_quick(design, errors):
         return f"{weak}; use {call}, which is slow with this covariance."
     try:
-        test = results._prepared_test("auto")
+        test = judged.automatic_test()
         if reason := test.obstacle():
             return f"{weak}. No robust test applies: {reason}."
         if design.k_endogenous == 1:
-            region = ConfidenceSet(test.accepted(0.05), 0.05, test.method, results.targets[0])
+            region = ConfidenceSet(
+                test.accepted(0.05), 0.05, test.method, design.names.endogenous[0]
+            )
             call += f", whose 95% set is {region}"
     except ValueError as error:
         return f"{weak}. No robust test applies: {error}"

@@ -3,13 +3,13 @@
 import inspect
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Form, NewData
 from ivjack.design import Design
 from ivjack.exceptions import (
     REMOVED,
@@ -22,33 +22,33 @@ from ivjack.exceptions import (
 from ivjack.inference import endogeneity, overid, strength
 from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.jackknife_overid import jackknife_overid
+from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.liml_bias import liml_bias_test
+from ivjack.inference.off_diagonal import hful_residuals
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
 from ivjack.inference.sandwich import Errors
-from ivjack.results.base import BaseResultsWrapper
+from ivjack.results.advice import Judged
+from ivjack.results.handover import FittedIVModel, IVHandover
+from ivjack.results.labels import labelled
 from ivjack.results.maketables import MakeTablesPlugin
 from ivjack.results.prediction import Predictor, padded
 from ivjack.results.report import iv_report
+from ivjack.results.saving import saved_as
 from ivjack.results.stages import Stage
 from ivjack.results.summary import Report
-from ivjack.results.testable import TestableResults
+from ivjack.results.testable import InvertingResults, TestOptions
 
 _DIAGNOSTICS_THAT_FOLLOW = ("jackknife", "hansen", "robust", "effective_f", "kleibergen_paap")
 
 
-class IVResults(TestableResults):
+@saved_as("iv results")
+class IVResults(MakeTablesPlugin, InvertingResults):
     """An instrumental-variable estimate, with its diagnostics and tests.
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues : Series
+    params, bse, tvalues, pvalues, resid, fittedvalues : Series
         Arrays, if the model was built from arrays without labels.
-    resid, fittedvalues : Series
-        Unweighted. Fitted values include the absorbed effects.
-    wresid : Series
-        Residuals times the roots of the weights.
-    leverage : Series
-        The diagonal of the projection on all instruments.
     nobs, df_resid : int
     dropped : dict
         How many rows were left out, by reason.
@@ -69,19 +69,24 @@ class IVResults(TestableResults):
         One less the residuals' share of the outcome's variance. It can be negative.
     """
 
-    _holds_rows = ("wresid", "errors", "cov_kwds")
-    _transient = ("_prepared",)
+    model: FittedIVModel
+    kappa: float
+    alpha: float
+    j_stat: float
+    _handed: IVHandover
+    _holds_rows = ("_wresid", "errors", "cov_kwds")
+    _transient = ("_handed", "_prepared")
 
     def __init__(
         self,
-        model: Any,
+        model: FittedIVModel,
         params: FloatArray,
         cov: FloatArray,
         *,
         wresid: FloatArray,
-        found: Mapping[str, Any],
+        found: Mapping[str, float],
         errors: Errors,
-        cov_kwds: dict[str, Any],
+        cov_kwds: dict[str, object],
         use_t: bool,
     ) -> None:
         design = model.design
@@ -96,38 +101,54 @@ class IVResults(TestableResults):
             found=found,
             n_clusters=min(errors.cluster_counts, default=None),
         )
-        self.wresid, self.errors, self.cov_kwds = wresid, errors, cov_kwds
+        self._wresid: FloatArray | None = wresid
+        self.errors, self.cov_kwds = errors, cov_kwds
         self.k_instruments, self.k_controls = design.k_instruments, design.k_controls
         self.absorbed = design.names.absorbed
         self.dropped = design.variables.rows.dropped
-        self.first_stage_f = dict(
+        self.first_stage_f: dict[str, float] = dict(
             zip(design.names.endogenous, design.first_stage_f.tolist(), strict=True)
         )
         self.ssr = float(wresid @ wresid)
-        self._set_scale(self.ssr / self.df_resid)
+        self.scale = self.ssr / self.df_resid
 
     @property
     def _design(self) -> Design:
-        return self.model.design
+        if self._handed.design is None:
+            raise ValueError(REMOVED)
+        return self._handed.design
 
     @property
-    def resid(self) -> FloatArray:
-        if self.wresid is None:
+    def _resid(self) -> FloatArray:
+        if self._wresid is None:
             raise Unavailable(REMOVED)
         row_scale = self._design.row_scale
-        return self.wresid if row_scale is None else self.wresid / row_scale
+        return self._wresid if row_scale is None else self._wresid / row_scale
 
     @property
     def _fitted(self) -> FloatArray:
-        return self._design.variables.outcome - self.resid
+        return self._design.variables.outcome - self._resid
 
-    @property
-    def fittedvalues(self) -> FloatArray | None:
-        return None if self.wresid is None else self._fitted
+    @labelled
+    def resid(self) -> pd.Series:
+        """The residuals, unweighted."""
+        return self._labels.series(self._resid, "rows")
 
-    @property
-    def leverage(self) -> FloatArray | None:
-        return None if self.wresid is None else self._design.instruments.leverage
+    @labelled
+    def wresid(self) -> pd.Series:
+        """The residuals times the roots of the weights."""
+        return self._labels.series(self._wresid, "rows")
+
+    @labelled
+    def fittedvalues(self) -> pd.Series:
+        """The fitted values, with the absorbed effects."""
+        return self._labels.series(None if self._wresid is None else self._fitted, "rows")
+
+    @labelled
+    def leverage(self) -> pd.Series:
+        """The diagonal of the projection on all instruments."""
+        values = None if self._wresid is None else self._design.instruments.leverage
+        return self._labels.series(values, "rows")
 
     @cached_property
     def df_model(self) -> int:
@@ -145,17 +166,20 @@ class IVResults(TestableResults):
 
     @cached_property
     def report(self) -> Report:  # type: ignore[override]
-        return iv_report(self)
+        estimate = Judged(
+            self._handed, self._design, self.errors, partial(self._prepared_test, "auto")
+        )
+        return iv_report(estimate, self._found)
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor.of(self._design, self.params, self._fitted)
+        return Predictor.of(self._design, self._params, self._fitted)
 
     def _settle(self) -> None:
         for name in ("report", "_predictor", "rsquared", "df_model"):
             getattr(self, name)
 
-    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+    def predict(self, exog: NewData | None = None, transform: bool = True) -> pd.Series:
         """Predict the outcome from the regressors and absorbed effects.
 
         Parameters
@@ -166,13 +190,15 @@ class IVResults(TestableResults):
             Build the regressors with the model's formula. If False, ``exog`` holds them.
         """
         if exog is None:
-            return self.model.data.wrap_output(self._fitted, "rows")
+            return self._labels.series(self._fitted, "rows")
         new = self._predictor.rows(exog, transform)
-        mean = self._predictor.mean(new, self.params)
-        has_formula = transform and self.model.formula is not None
+        mean = self._predictor.mean(new, self._params)
+        has_formula = transform and self._predictor.recipe is not None
         return pd.Series(mean, new.index) if has_formula or isinstance(exog, pd.DataFrame) else mean
 
-    def get_prediction(self, exog: Any = None, transform: bool = True) -> PredictionResults:
+    def get_prediction(
+        self, exog: NewData | None = None, transform: bool = True
+    ) -> PredictionResults:
         """Predict as `predict` does, with intervals: see the result's ``summary_frame()``.
 
         The interval for a new observation assumes homoskedastic errors of weight 1.
@@ -186,9 +212,9 @@ class IVResults(TestableResults):
             new = self._predictor.sample_rows(self._design)
         else:
             new = self._predictor.rows(exog, transform)
-        variance = new.regressors.row_forms(self.cov_params())
+        variance = new.regressors.row_forms(self.cov_params_default)
         return PredictionResults(
-            self._predictor.mean(new, self.params),
+            self._predictor.mean(new, self._params),
             padded(variance, new),
             self.scale,
             df=self.df_resid_inference,
@@ -196,20 +222,20 @@ class IVResults(TestableResults):
             row_labels=new.index,
         )
 
-    def _levels_of(self, term: str) -> tuple[list[Any], FloatArray]:
+    def _levels_of(self, term: str) -> tuple[list[object], FloatArray]:
         return self._predictor.levels_of(term)
 
-    def leave_one_out(self) -> Any:
+    def leave_one_out(self) -> pd.DataFrame:
         """Return the 2SLS coefficients without each row in turn, computed without refitting.
 
         Only for the results of `TSLS` and `IVJackknife`.
         """
-        if not hasattr(self.model, "leave_one_out"):
+        if not self._handed.has_leave_one_out:
             raise ValueError(
-                f"{self.model.title} has no closed form for leave_one_out; tsls and jn2sls do. "
+                f"{self._handed.title} has no closed form for leave_one_out; tsls and jn2sls do. "
                 "ivjack.jackknife refits any statistic."
             )
-        params, labels = self.model.leave_one_out().params(), self.model.data
+        params, labels = LeaveOneOut(self._design).params(), self._labels
         return pd.DataFrame(params, labels.row_labels, labels.xnames) if labels.labelled else params
 
     def first_stage(self) -> Stage:
@@ -235,7 +261,7 @@ class IVResults(TestableResults):
             )
         return design
 
-    def test_weak(self, method: str = "jackknife", *, form: str | None = None) -> TestResult:
+    def test_weak(self, method: str = "jackknife", *, form: Form | None = None) -> TestResult:
         """Test whether the instruments are weak. A small p-value is good news.
 
         Parameters
@@ -250,7 +276,7 @@ class IVResults(TestableResults):
             return strength.jackknife_test(self._design_for(method), self.errors, form)
         return strength.METHODS[method](self._design_for(method), self.errors)
 
-    def test_overid(self, method: str = "jackknife", *, form: str | None = None) -> TestResult:
+    def test_overid(self, method: str = "jackknife", *, form: Form | None = None) -> TestResult:
         """Test whether all instruments agree on the coefficients.
 
         Parameters
@@ -268,16 +294,18 @@ class IVResults(TestableResults):
         _check_form(method, form)
         design = self._design_for(method)
         if method == "jackknife":
-            hful_residuals = partial(self.model.residuals_of, "hful")
-            return jackknife_overid(design, self.errors, form, hful_residuals)
+            residuals = partial(self._residuals_for, method, hful_residuals)
+            return jackknife_overid(design, self.errors, form, residuals)
         if not overid.degrees(design):
             return overid.exactly_identified()
-        if method == "hansen" and "j_stat" in vars(self):
-            return overid.hansen_from(design, self.j_stat, self.errors)
-        test, estimator = overid.METHODS[method]
-        if method in ("sargan", "basmann") and self.model.key in ("liml", "fuller"):
-            return test(design, self.wresid, self.errors)
-        return test(design, self.model.residuals_of(estimator, design), self.errors)
+        if method == "hansen" and (j_stat := self._found.get("j_stat")) is not None:
+            return overid.hansen_from(design, j_stat, self.errors)
+        test, usual = overid.METHODS[method]
+        return test(design, self._residuals_for(method, usual, design), self.errors)
+
+    def _residuals_for(self, method: str, usual: overid.Residuals, design: Design) -> FloatArray:
+        is_own = method in self._handed.own_residuals_in and design is self._design
+        return self._wresid if is_own and self._wresid is not None else usual(design)
 
     def test_endogeneity(self, method: str = "robust") -> TestResult:
         """Test whether the endogenous regressors are in fact exogenous.
@@ -291,19 +319,23 @@ class IVResults(TestableResults):
 
     def test_liml_bias(self) -> TestResult:
         """Test for the heteroskedasticity that biases LIML and Fuller, but not HLIM and HFUL."""
-        design = self._design_for("test_liml_bias")
-        return liml_bias_test(design, self.model.residuals_of("fuller", design))
+        return liml_bias_test(self._design_for("test_liml_bias"))
 
     @property
     def targets(self) -> list[str]:
         """The names of the endogenous regressors."""
         return list(self.first_stage_f)
 
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods that `test_coef` and `conf_set` take."""
+        return ("wald", *self._handed.test_methods)
+
     @cached_property
     def _prepared(self) -> dict[str, CoefficientTest]:
         return {}
 
-    def _prepare(self, method: str, names: list[str], options: dict[str, Any]) -> CoefficientTest:
+    def _prepare(self, method: str, names: list[str], options: TestOptions) -> CoefficientTest:
         if names != self.targets:
             raise ValueError(
                 f"{method!r} tests all endogenous regressors jointly, with test_coef; only "
@@ -311,9 +343,9 @@ class IVResults(TestableResults):
             )
         return self._prepared_test(method, **options)
 
-    def _prepared_test(self, method: str, **options: Any) -> CoefficientTest:
+    def _prepared_test(self, method: str, **options: Unpack[TestOptions]) -> CoefficientTest:
         """Return the object behind `test_coef` and `conf_set`, which is set up once."""
-        kind = self.model.test_methods[method]
+        kind = self._handed.test_methods[method]
         design = self._design_for(method, kind.follows_dependence)
         key = f"{method} {options}"
         if key not in self._prepared:
@@ -321,19 +353,10 @@ class IVResults(TestableResults):
             self._prepared[key] = kind(design, self.errors, self.use_t, **options)
         return self._prepared[key]
 
-    def _described(self, region: ConfidenceSet, options: dict[str, Any]) -> ConfidenceSet:
+    def _described(self, region: ConfidenceSet, options: TestOptions) -> ConfidenceSet:
         return self._prepared[f"{region.method} {options}"].describe(region)
 
 
 def _check_form(method: str, form: str | None) -> None:
     if form is not None and method != "jackknife":
         raise ValueError(f'Only the method "jackknife" has a form; {method!r} takes none.')
-
-
-class IVResultsWrapper(MakeTablesPlugin, BaseResultsWrapper):
-    """Attaches pandas labels to `IVResults`."""
-
-    _wrap_attrs: ClassVar[dict[str, str]] = {
-        **BaseResultsWrapper._wrap_attrs,
-        **dict.fromkeys(["resid", "wresid", "fittedvalues", "leverage"], "rows"),
-    }

@@ -1,10 +1,12 @@
 """The plug-in attributes that maketables reads. Nothing here imports it."""
 
 import sys
-from typing import Any
 
-import numpy as np
 import pandas as pd
+
+from ivjack.results.base import BaseResults
+from ivjack.results.handover import IVHandover
+from ivjack.results.labels import labelled
 
 _ATTRIBUTES = {
     "N": "nobs",
@@ -15,46 +17,50 @@ _ATTRIBUTES = {
 }
 
 
-class MakeTablesPlugin:
+class MakeTablesPlugin(BaseResults):
     """Lets ``maketables.ETable`` show absorbed effects and the first-stage F."""
 
-    def __getattribute__(self, name: str) -> Any:
-        # maketables treats whatever has params, bse and pvalues as a plain statsmodels result
-        # before it looks for a plug-in, and would lose the absorbed effects. So that one probe
-        # is told there is no bse.
-        if name == "bse":
-            asker = sys._getframe(1)
-            in_maketables = asker.f_globals.get("__name__", "").startswith("maketables.")
-            if in_maketables and "can_handle" in asker.f_code.co_qualname:
-                raise AttributeError(name)
-        return super().__getattribute__(name)
+    absorbed: list[str]
+    first_stage_f: dict[str, float]
+    _handed: IVHandover
+
+    @labelled
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        # maketables gives whatever has params, bse and pvalues to its statsmodels extractor,
+        # which shows no absorbed effects. Plug-ins, and extractors from register_extractor, are
+        # asked only after that one. So its probe alone is told that there is no bse.
+        asker = sys._getframe(2)
+        in_maketables = asker.f_globals.get("__name__", "").startswith("maketables.")
+        if in_maketables and "can_handle" in asker.f_code.co_qualname:
+            raise AttributeError("bse")
+        return super().bse
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
-        for level in (95, 90):
-            low, high = np.asarray(self.conf_int(1 - level / 100)).T
-            columns |= {f"ci{level}l": low, f"ci{level}u": high}
-        return pd.DataFrame(columns, index=self.model.exog_names)
+        columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
+        table = pd.DataFrame(self._coefficients(0.05), self._labels.xnames, columns)
+        table[["ci90l", "ci90u"]] = self._intervals(0.1)
+        return table
 
-    def __maketables_stat__(self, key: str) -> Any:
+    def __maketables_stat__(self, key: str) -> object:
         if key in ("First-stage F", "first_stage_f"):
             return min(self.first_stage_f.values())
         if key == "Estimator":
-            return self.model.description
+            return self._handed.description
         return getattr(self, _ATTRIBUTES.get(key, key), None)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self.model.endog_names
+        return self._labels.ynames
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
         return "+".join(self.absorbed) or None
 
     @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        groups = (self.cov_kwds or {}).get("groups", getattr(self.model, "groups", None))
+    def __maketables_vcov_info__(self) -> dict[str, str | None]:
+        groups = (self.cov_kwds or {}).get("groups", self._handed.groups)
         return {
             "vcov_type": self.cov_type,
             "clustervar": groups if isinstance(groups, str) else None,

@@ -1,16 +1,15 @@
 """Predictions for new data, absorbed effects included."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import FloatArray, IntArray, NewData
 from ivjack.design import Regression
-from ivjack.design.recipe import NewRows, Recipe
-from ivjack.design.values import read_matrix
+from ivjack.design.sources import NewRows, RegressorRecipe
 from ivjack.exceptions import PredictionWarning, check_choice, counted, listing, warn
+from ivjack.formula.values import read_matrix
 from ivjack.projection import Columns, codes, scale_rows
 
 
@@ -18,7 +17,7 @@ from ivjack.projection import Columns, codes, scale_rows
 class Predictor:
     """What prediction needs of a fitted model. It does not grow with the number of rows."""
 
-    recipe: Recipe | None
+    recipe: RegressorRecipe | None
     regressors: list[str]
     places: IntArray
     """Which of the regressors have a coefficient."""
@@ -39,7 +38,7 @@ class Predictor:
         names, places = design.names.regressors, np.sort(design.places)
         return cls(design.variables.recipe, names, places, effects, undetermined)
 
-    def rows(self, exog: Any, transform: bool) -> NewRows:
+    def rows(self, exog: NewData, transform: bool) -> NewRows:
         """Return the regressors that have a coefficient, for new data.
 
         Rows whose prediction would depend on an arbitrary choice, such as of the base level,
@@ -73,27 +72,25 @@ class Predictor:
         parts = (np.where(levels < 0, np.nan, table[levels, column]) for table, levels in pairs)
         return sum(parts, np.zeros(new.regressors.nobs))
 
-    def levels_of(self, term: str) -> tuple[list[Any], FloatArray]:
+    def levels_of(self, term: str) -> tuple[list[object], FloatArray]:
         """Return a categorical term's levels, and their effects in terms of the coefficients."""
-        blocks = self.recipe.blocks if self.recipe else []
-        factors = {b.term: b for b in blocks if len(b.contrasts) == 1 and b.is_categorical}
-        check_choice("categorical term", term, factors)
-        assert self.recipe is not None
+        terms = self.recipe.categorical_terms() if self.recipe else {}
+        check_choice("categorical term", term, terms)
+        levels, names, contrast = terms[term]
         kept = {self.regressors[place]: k for k, place in enumerate(self.places)}
-        if dropped := [name for name in factors[term].names if name not in kept]:
+        if dropped := [name for name in names if name not in kept]:
             raise ValueError(
                 f"The levels of {term} cannot be compared: {listing(dropped)} was dropped as "
                 "collinear."
             )
-        levels = self.recipe.levels.get(term, [False, True])
         effects = np.zeros((len(levels), len(kept)))
-        effects[:, [kept[name] for name in factors[term].names]] = factors[term].contrasts[term]
+        effects[:, [kept[name] for name in names]] = contrast
         return levels, effects
 
     def sample_rows(self, design: Regression) -> NewRows:
         return NewRows(design.regressors(), [], slice(None), design.variables.rows.index)
 
-    def _matrix_rows(self, exog: Any) -> NewRows:
+    def _matrix_rows(self, exog: NewData) -> NewRows:
         if self.effects:
             raise ValueError("To predict with absorbed effects, use a formula and a data frame.")
         if isinstance(exog, pd.DataFrame) and set(self.regressors) <= set(exog.columns):
@@ -141,11 +138,7 @@ def _level_effects(design: Regression, total: FloatArray, rest: FloatArray) -> l
     assert design.controls.absorbed is not None and design.controls.absorbed.indicators is not None
     indicators, factors = design.controls.absorbed.indicators, design.variables.controls.absorbed
     recipe = design.variables.recipe
-    counts = (
-        [len(each) for each in recipe.effects.values()]
-        if recipe
-        else map(codes.count_levels, factors)
-    )
+    counts = recipe.effect_counts if recipe else [*map(codes.count_levels, factors)]
     rng = np.random.default_rng(0)
     probes = [rng.normal(size=count) for count in counts]
     probed = np.sum([probe[factor] for probe, factor in zip(probes, factors, strict=True)], axis=0)

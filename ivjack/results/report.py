@@ -1,18 +1,18 @@
 """What the summary of an IV estimate says: sample, cheap diagnostics, and when not to trust it."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from ivjack.design import Design, Regression
-from ivjack.design.table import RowSelection
+from ivjack.design.sources import UsedRows
 from ivjack.exceptions import listing
 from ivjack.inference import strength
-from ivjack.results.advice import advice
+from ivjack.results.advice import Judged, advice
 from ivjack.results.summary import Report, number
 
 _FOUND = {"kappa": ("kappa", ".9g"), "alpha": ("alpha", ".6g"), "j_stat": ("Hansen's J", ".3f")}
 
 
-def sample_facts(rows: RowSelection, nobs: int) -> dict[str, str]:
+def sample_facts(rows: UsedRows, nobs: int) -> dict[str, str]:
     return {"Rows used": f"{nobs:,}", "Rows dropped": f"{sum(rows.dropped.values()):,}"}
 
 
@@ -25,7 +25,7 @@ def instrument_facts(design: Design) -> dict[str, str]:
     }
 
 
-def dropped_notes(rows: RowSelection) -> list[str]:
+def dropped_notes(rows: UsedRows) -> list[str]:
     reasons = [f"{count:,} with {reason}" for reason, count in rows.dropped.items() if count]
     return [f"Rows dropped: {', '.join(reasons)}."] if reasons else []
 
@@ -45,15 +45,13 @@ def control_notes(design: Regression) -> list[str]:
     return notes
 
 
-def iv_report(results: Any) -> Report:
+def iv_report(judged: Judged, found: Mapping[str, float]) -> Report:
     """Describe an estimate, and say when not to trust it."""
-    design, errors = results.model.design, results.errors
-    names = design.names
+    design, errors = judged.design, judged.errors
+    names, remarks = design.names, judged.estimator.remarks(errors)
     facts = sample_facts(design.variables.rows, design.nobs)
     facts |= {
-        label: format(vars(results)[key], spec)
-        for key, (label, spec) in _FOUND.items()
-        if key in vars(results)
+        label: format(found[key], spec) for key, (label, spec) in _FOUND.items() if key in found
     }
     facts |= instrument_facts(design)
     notes = [
@@ -74,12 +72,12 @@ def iv_report(results: Any) -> Report:
         notes.append(f"First-stage F: {listing(each)}.")
     facts["Largest leverage"] = number(design.instruments.leverage.max())
 
-    notes += control_notes(design) + results.model.notes()
+    notes += control_notes(design) + remarks.notes
     verb = "assume" if errors.is_homoskedastic else "allow for"
     notes.append(f"Standard errors {verb} {errors.allows_for}.")
     if errors.is_dependent:
         notes.append("The F statistics above assume independent rows; first_stage() does not.")
-    cautions = advice(results)
-    if not results.converged:
+    cautions = advice(judged, remarks)
+    if not found.get("converged", True):
         cautions.append("The search did not converge, so the estimate may not be a minimum.")
     return Report(facts, notes, cautions)

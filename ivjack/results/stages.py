@@ -47,6 +47,15 @@ class Stage(Summarised):
         Sanderson and Windmeijer's, which assumes homoskedasticity. First stage only.
     """
 
+    partial_rsquared: pd.Series
+    f: pd.Series
+    f_pvalue: pd.Series
+    robust_f: pd.Series
+    robust_f_pvalue: pd.Series
+    effective_f: pd.Series
+    conditional_f: pd.Series
+    conditional_f_pvalue: pd.Series
+
     def __init__(self, design: Design, errors: Errors, is_first: bool) -> None:
         self._design, self._errors = design, errors.robust
         self._title = "First stage" if is_first else "Reduced form"

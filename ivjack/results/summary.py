@@ -8,11 +8,13 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
+
+from ivjack._typing import FloatArray
 
 WIDTH = 78
 _NEGATIVE = re.compile(r"-(inf|[\d,]*\.?\d+(e[-+]\d+)?)")
@@ -102,13 +104,13 @@ class Table(SimpleTable):
             lines.insert(1, "-" * width)
         return [*([self.title.center(width).rstrip()] if self.title else []), "=" * width, *lines]
 
-    def as_text(self, **ignored: Any) -> str:
+    def as_text(self, **ignored: object) -> str:
         return "\n".join([*self.lines(self.least_width), "=" * self.least_width])
 
-    def as_csv(self, **ignored: Any) -> str:
+    def as_csv(self, **ignored: object) -> str:
         return _csv([*([[self.title]] if self.title else []), *self.rows])
 
-    def as_html(self, **ignored: Any) -> str:
+    def as_html(self, **ignored: object) -> str:
         lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
         lines += (
             [f'<caption style="{_TITLE_STYLE}">{html.escape(self.title)}</caption>']
@@ -125,7 +127,7 @@ class Table(SimpleTable):
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
-    def as_latex_tabular(self, center: bool = True, **ignored: Any) -> str:
+    def as_latex_tabular(self, center: bool = True, **ignored: object) -> str:
         rows = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.rows]
         if self.has_header:
             rows.insert(1, r"\midrule")
@@ -206,10 +208,10 @@ class Summarised:
         return self.summary().as_html()
 
 
-def frame_table(frame: Any, title: str = "", decimals: int = 4) -> Table:
+def frame_table(frame: pd.DataFrame, title: str = "", decimals: int = 4) -> Table:
     """Turn a DataFrame into a table."""
 
-    def text(cell: Any) -> str:
+    def text(cell: str | float) -> str:
         if isinstance(cell, str):
             return cell
         return f"{cell:,}" if isinstance(cell, int | np.integer) else number(cell, decimals)
@@ -219,20 +221,13 @@ def frame_table(frame: Any, title: str = "", decimals: int = 4) -> Table:
     return Table([header, *rows], "l" + "r" * frame.shape[1], has_header=True, title=title)
 
 
-def coefficient_table(results: Any, names: Sequence[str], alpha: float) -> Table:
-    """Tabulate anything with the usual statsmodels attributes."""
-    letter = "t" if results.use_t else "z"
+def coefficient_table(names: Sequence[str], values: FloatArray, use_t: bool, alpha: float) -> Table:
+    """Tabulate coefficients with their errors, ratios, p-values and intervals."""
+    letter = "t" if use_t else "z"
     rows = [
         ["", "coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     ]
-    columns = (
-        results.params,
-        results.bse,
-        results.tvalues,
-        results.pvalues,
-        *results.conf_int(alpha).T,
-    )
-    for name, coef, se, ratio, pvalue, low, high in zip(names, *columns, strict=True):
+    for name, (coef, se, ratio, pvalue, low, high) in zip(names, values, strict=True):
         ratio_text = f"{ratio:.3f}" if abs(ratio) < 1e6 else f"{ratio:.2e}"
         rows.append(
             [name, number(coef), number(se), ratio_text, f"{pvalue:.3f}", number(low), number(high)]

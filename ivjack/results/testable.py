@@ -1,42 +1,42 @@
 """``test_coef`` and ``conf_set``, the same for every model that has more than a Wald test."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Literal, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Form
 from ivjack.exceptions import check_choice, check_keywords, check_level, listing
-from ivjack.inference.coefficient_test import Intervals, null_in_words
+from ivjack.inference.coefficient_test import null_in_words
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
 from ivjack.results.base import BaseResults
+from ivjack.results.handover import InvertibleTest, TestsHandover
+from ivjack.results.saving import saved_as
 
 
-class InvertibleTest(Protocol):
-    def test(self, values: FloatArray) -> TestResult: ...
+class TestOptions(TypedDict, total=False):
+    residuals: Literal["restricted", "unrestricted"]
+    reference: Literal["chi2", "normal"]
+    form: Form | None
 
-    def intervals(self, alpha: float) -> Intervals: ...
 
-
-class TestableResults(BaseResults):
-    """Results with several tests of the coefficients of interest."""
-
-    __test__ = False  # not a test for pytest to collect
+class InvertingResults(BaseResults):
+    """Results with several tests of the coefficients of interest, and their confidence sets."""
 
     @property
     def targets(self) -> list[str]:
         """The names of the coefficients that `test_coef` is about."""
-        return self.model.exog_names
+        return self._labels.xnames
 
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods that `test_coef` and `conf_set` take."""
-        return ("wald", *self.model.test_methods)
+        raise NotImplementedError
 
-    def _prepare(self, method: str, names: list[str], options: dict[str, Any]) -> InvertibleTest:
-        check_keywords(options, ())
-        return self.model.prepare_test(method, names)
+    def _prepare(self, method: str, names: list[str], options: TestOptions) -> InvertibleTest:
+        raise NotImplementedError
 
     def _chosen(self, param: str | None) -> list[str]:
         if param is None:
@@ -44,7 +44,7 @@ class TestableResults(BaseResults):
         check_choice("param", param, self.targets)
         return [param]
 
-    def _values(self, value: Any, names: list[str]) -> FloatArray:
+    def _values(self, value: ArrayLike | Mapping[str, float], names: list[str]) -> FloatArray:
         if isinstance(value, Mapping | pd.Series):
             for name in value.keys():  # noqa: SIM118  (a Series iterates over its values)
                 check_choice("coefficient", name, names)
@@ -57,7 +57,12 @@ class TestableResults(BaseResults):
         return np.broadcast_to(values, len(names))
 
     def test_coef(
-        self, value: Any = 0.0, method: str = "wald", *, param: str | None = None, **options: Any
+        self,
+        value: ArrayLike | Mapping[str, float] = 0.0,
+        method: str = "wald",
+        *,
+        param: str | None = None,
+        **options: Unpack[TestOptions],
     ) -> TestResult:
         """Test the coefficients of interest, jointly if there are several.
 
@@ -85,8 +90,8 @@ class TestableResults(BaseResults):
         if method != "wald":
             return self._prepare(method, names, options).test(values)
         check_keywords(options, ())
-        places = [self.model.exog_names.index(name) for name in names]
-        statistic = self._wald_statistic(np.eye(len(self.params))[places], values)
+        places = [self._labels.xnames.index(name) for name in names]
+        statistic = self._wald_statistic(np.eye(len(self._params))[places], values)
         null, count = null_in_words(names, values), len(values)
         assumes = f"a nearly normal, unbiased estimate with a valid {self.cov_type!r} covariance"
         if self.use_t:
@@ -96,7 +101,12 @@ class TestableResults(BaseResults):
         return TestResult.chi2("Wald test", null, statistic, count, assumes)
 
     def conf_set(
-        self, method: str = "wald", alpha: float = 0.05, *, param: str | None = None, **options: Any
+        self,
+        method: str = "wald",
+        alpha: float = 0.05,
+        *,
+        param: str | None = None,
+        **options: Unpack[TestOptions],
     ) -> ConfidenceSet:
         """Return the values of the one coefficient of interest that a test does not reject.
 
@@ -126,9 +136,26 @@ class TestableResults(BaseResults):
             intervals = self._prepare(method, names, options).intervals(alpha)
             return self._described(ConfidenceSet(intervals, alpha, method, names[0]), options)
         check_keywords(options, ())
-        low, high = self.conf_int(alpha)[self.model.exog_names.index(names[0])]
+        low, high = self._intervals(alpha)[self._labels.xnames.index(names[0])]
         return ConfidenceSet([(float(low), float(high))], alpha, method, names[0])
 
-    def _described(self, region: ConfidenceSet, options: dict[str, Any]) -> ConfidenceSet:
+    def _described(self, region: ConfidenceSet, options: TestOptions) -> ConfidenceSet:
         """Add to a set what there is to say about the test behind it."""
         return region
+
+
+@saved_as("testable results")
+class TestableResults(InvertingResults):
+    """The results of a model other than IV, with tests by empirical likelihood."""
+
+    __test__ = False  # not a test for pytest to collect
+    _handed: TestsHandover
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods that `test_coef` and `conf_set` take."""
+        return ("wald", *self._handed.tests)
+
+    def _prepare(self, method: str, names: list[str], options: TestOptions) -> InvertibleTest:
+        check_keywords(options, ())
+        return self._handed.tests[method](names)

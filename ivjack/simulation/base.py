@@ -5,7 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import pandas as pd
 
-from ivjack.design import Design, Regression, variables_from_formula
+from ivjack.design import Design, Regression
+from ivjack.formula import variables_from_formula
 
 
 class Draw(NamedTuple):

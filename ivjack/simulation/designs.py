@@ -8,8 +8,8 @@ import pandas as pd
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design, Regression
-from ivjack.design.from_arrays import plain_variables
 from ivjack.exceptions import check_count, check_number, check_share
+from ivjack.formula.from_arrays import plain_variables
 from ivjack.simulation.base import Draw, SimulationDesign
 from ivjack.simulation.judges import Judges
 

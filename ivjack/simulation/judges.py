@@ -9,8 +9,8 @@ from scipy import special
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.exceptions import check_count, check_number, check_share
-from ivjack.models.choices import following_clusters
 from ivjack.simulation.base import Draw, SimulationDesign
+from ivjack.studies.choices import following_clusters
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,13 +7,13 @@ import pandas as pd
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.design.formula import column_code
 from ivjack.design.leave_out import confines_instruments
-from ivjack.models.choices import following_clusters
+from ivjack.formula.parsing import column_code
 from ivjack.projection import Columns, codes, scale_rows
 from ivjack.projection.blockwise.screen import has_quick_blocks, own_form
 from ivjack.projection.small import relative_eigen
 from ivjack.simulation.base import Draw, SimulationDesign
+from ivjack.studies.choices import following_clusters
 
 
 class Like(SimulationDesign):
@@ -89,13 +89,13 @@ class Like(SimulationDesign):
         """Return the used rows with new y and D. Fit it with the original absorb and weights."""
         variables = self.prepare(seed).variables
         names, rows = variables.names, variables.rows
-        columns = {column_code(name): name for name in rows.table.frame.columns}
+        columns = {column_code(name): name for name in rows.frame.columns}
         if variables.recipe is None or not {names.outcome, *names.endogenous} <= columns.keys():
             raise ValueError(
                 "A data frame can be drawn only if the outcome and the endogenous regressors are "
                 "plain columns in a formula. monte_carlo works in any case."
             )
-        data = rows.table.frame.iloc[rows.positions].copy()
+        data = rows.frame.iloc[rows.positions].copy()
         data[columns[names.outcome]] = variables.outcome
         data[[columns[name] for name in names.endogenous]] = variables.endogenous
         return Draw(data, variables.recipe.formula, self.truth)

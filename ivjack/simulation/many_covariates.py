@@ -10,8 +10,8 @@ import pandas as pd
 
 from ivjack._typing import FloatArray
 from ivjack.design import Regression
-from ivjack.design.from_arrays import plain_variables
 from ivjack.exceptions import check_choice, check_count
+from ivjack.formula.from_arrays import plain_variables
 from ivjack.simulation.base import Draw, SimulationDesign
 
 DIMENSION = 6

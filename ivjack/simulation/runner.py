@@ -12,15 +12,15 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Regression
-from ivjack.design.expression import caller_namespace
-from ivjack.design.table import Table
 from ivjack.exceptions import check_choice, check_count, check_level, silenced
-from ivjack.jel.many_covariates import ManyCovariates
-from ivjack.models.choices import Choice, read_choices
+from ivjack.formula.expression import caller_namespace
+from ivjack.formula.table import Table
 from ivjack.models.iv import IVModel
 from ivjack.parallel import run_tasks
+from ivjack.semiparametric.many_covariates import ManyCovariates
 from ivjack.simulation.base import Draw, SimulationDesign
 from ivjack.simulation.metrics import FIELDS, MonteCarloResults
+from ivjack.studies.choices import Choice, read_choices
 
 PILOT_DRAWS = 5
 

@@ -9,9 +9,9 @@ import patsy
 from scipy import sparse
 
 from ivjack._typing import FloatArray, Matrix
-from ivjack.design.formula import Term, term_name
-from ivjack.design.values import Categorical, Numeric, Value
 from ivjack.exceptions import FormulaWarning, warn
+from ivjack.formula.parsing import Term, term_name
+from ivjack.formula.values import Categorical, Numeric, Value
 from ivjack.projection import check_dense_size
 
 

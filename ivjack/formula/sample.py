@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
-from ivjack.design.expression import Expression
-from ivjack.design.labels import are_numbers, check_labels, conversion
-from ivjack.design.table import RowSelection, Table
-from ivjack.design.values import (
+from ivjack.exceptions import check_choice, counted, listing
+from ivjack.formula.expression import Expression
+from ivjack.formula.labels import are_numbers, check_labels, conversion
+from ivjack.formula.table import RowSelection, Table
+from ivjack.formula.values import (
     Categorical,
     Numeric,
     Value,
@@ -20,7 +21,6 @@ from ivjack.design.values import (
     read_matrix,
     read_value,
 )
-from ivjack.exceptions import check_choice, counted, listing
 
 
 @dataclass(frozen=True)

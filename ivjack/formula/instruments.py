@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
-from ivjack.design.coding import code_terms, row_products
-from ivjack.design.formula import Term
-from ivjack.design.values import Categorical, Numeric, Value
+from ivjack.formula.coding import code_terms, row_products
+from ivjack.formula.parsing import Term
+from ivjack.formula.values import Categorical, Numeric, Value
 from ivjack.projection import Span, check_dense_size, codes
 from ivjack.projection.dense import REDUNDANT_SHARE
 from ivjack.projection.kernels import one_hot

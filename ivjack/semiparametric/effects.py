@@ -6,8 +6,8 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.exceptions import listing
-from ivjack.jel.kernel_model import KernelModel
-from ivjack.jel.kernel_moments import KernelMoments
+from ivjack.semiparametric.kernel_model import KernelModel
+from ivjack.semiparametric.kernel_moments import KernelMoments
 
 
 class ATE(KernelMoments):

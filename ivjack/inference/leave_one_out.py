@@ -5,7 +5,7 @@ import numpy as np
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.design.regression import UNIT_LEVERAGE
-from ivjack.models.estimate import Estimate
+from ivjack.inference.kclass import tsls_slopes
 from ivjack.projection import Columns, scale_rows
 
 
@@ -17,6 +17,8 @@ class LeaveOneOut:
 
     Attributes
     ----------
+    slopes, resid : array
+        Those of 2SLS on all rows.
     slope_changes : array
         Row i holds the slopes without row i, less those with it.
     surprises : array
@@ -25,15 +27,16 @@ class LeaveOneOut:
         The changes of all working coefficients.
     """
 
-    def __init__(self, design: Design, tsls: Estimate) -> None:
-        self.design, self.tsls = design, tsls
+    def __init__(self, design: Design) -> None:
+        self.design, self.slopes = design, tsls_slopes(design)
+        self.resid = design.residuals(self.slopes)
         net, noise = design.net[:, 1:], design.unexplained[:, 1:]
         inflation = _inflation(design.controls.projection.leverage)
         lost = scale_rows(net, inflation)
         regained = scale_rows(noise, _inflation(design.instruments.leverage))
-        unexplained = design.unexplained @ np.append(1.0, -tsls.slopes)
+        unexplained = design.unexplained @ np.append(1.0, -self.slopes)
 
-        moments = scale_rows(regained, unexplained) - scale_rows(lost, tsls.resid)
+        moments = scale_rows(regained, unexplained) - scale_rows(lost, self.resid)
         whole = design.explained_gram[1:, 1:]
         grams = whole - lost[:, :, None] * net[:, None] + regained[:, :, None] * noise[:, None]
         single = design.k_endogenous == 1
@@ -48,7 +51,7 @@ class LeaveOneOut:
         self.slope_changes = (
             moments / grams[:, 0] if single else np.linalg.solve(grams, moments[:, :, None])[..., 0]
         )
-        self.surprises = inflation * (tsls.resid - (net * self.slope_changes).sum(axis=1))
+        self.surprises = inflation * (self.resid - (net * self.slope_changes).sum(axis=1))
         controls = design.controls
         on_controls = controls.basis.scale_rows(-self.surprises).combine(controls.inverse_gram)
         self.changes = Columns.of(on_controls, self.slope_changes)
@@ -62,7 +65,7 @@ class LeaveOneOut:
         """Return the reported coefficients, one row for each row left out."""
         design = self.design
         changes = self.changes.combine(design.to_reported().T).toarray()
-        return design.params(self.tsls.slopes, self.tsls.resid) + changes
+        return design.params(self.slopes, self.resid) + changes
 
 
 def _inflation(leverage: FloatArray) -> FloatArray:

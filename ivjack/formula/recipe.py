@@ -1,41 +1,44 @@
 """Build a formula's regressors again from new data."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import IntArray, Rows
-from ivjack.design.coding import Block
-from ivjack.design.expression import Expression, caller_namespace
-from ivjack.design.formula import Term
-from ivjack.design.sample import RowMask, evaluate
-from ivjack.design.table import Table
-from ivjack.design.values import Categorical, Numeric, Value, check_finite
+from ivjack._typing import IntArray, NewData
+from ivjack.design.sources import CodedTerm, NewRows
+from ivjack.formula.coding import Block
+from ivjack.formula.expression import Expression, caller_namespace
+from ivjack.formula.parsing import Term
+from ivjack.formula.sample import RowMask, evaluate
+from ivjack.formula.table import Table
+from ivjack.formula.values import Categorical, Numeric, Value, check_finite
 from ivjack.projection import Columns
-
-
-@dataclass(frozen=True)
-class NewRows:
-    regressors: Columns
-    effects: list[IntArray]
-    """The level of each absorbed effect; -1 for a cell that the sample lacks."""
-    complete: Rows
-    """The rows of the new data that have no missing value; the other fields hold only these."""
-    index: pd.Index
 
 
 @dataclass(frozen=True)
 class Recipe:
     formula: str
     expressions: dict[str, Expression]
-    levels: dict[str, list[Any]]
+    levels: dict[str, list[object]]
     blocks: list[Block]
     effects: dict[Term, IntArray]
     """For each absorbed effect, its factors' codes in each of its levels."""
 
-    def build(self, data: Any) -> NewRows:
+    @property
+    def effect_counts(self) -> list[int]:
+        return [len(each) for each in self.effects.values()]
+
+    def categorical_terms(self) -> dict[str, CodedTerm]:
+        """Return the terms that are one categorical factor."""
+        return {
+            block.term: CodedTerm(self.levels.get(code, [False, True]), block.names, contrast)
+            for block in self.blocks
+            for code, contrast in block.contrasts.items()
+            if len(block.contrasts) == 1 and contrast is not None
+        }
+
+    def build(self, data: NewData) -> NewRows:
         if isinstance(data, pd.Series):
             data = data.to_frame().T.infer_objects()
         elif isinstance(data, dict) and all(map(pd.api.types.is_scalar, data.values())):

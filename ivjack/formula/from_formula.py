@@ -7,17 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.design.coding import Block, code_terms, terms_unlike_patsy
-from ivjack.design.expression import caller_namespace
-from ivjack.design.formula import Formula, Term, parse_effects, parse_iv, term_name
-from ivjack.design.instruments import TermInstruments, cell_codes, span_of_terms
-from ivjack.design.recipe import Recipe
-from ivjack.design.roles import check_roles
-from ivjack.design.sample import Sample
-from ivjack.design.table import Table
-from ivjack.design.values import Categorical, Numeric, Value
 from ivjack.design.variables import ControlColumns, Names, Variables
 from ivjack.exceptions import listing
+from ivjack.formula.coding import Block, code_terms, terms_unlike_patsy
+from ivjack.formula.expression import caller_namespace
+from ivjack.formula.instruments import TermInstruments, cell_codes, span_of_terms
+from ivjack.formula.parsing import Formula, Term, parse_effects, parse_iv, term_name
+from ivjack.formula.recipe import Recipe
+from ivjack.formula.roles import check_roles
+from ivjack.formula.sample import Sample
+from ivjack.formula.table import Table
+from ivjack.formula.values import Categorical, Numeric, Value
 from ivjack.projection import check_dense_size, codes
 from ivjack.projection.kernels import to_dense
 

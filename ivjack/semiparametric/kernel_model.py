@@ -7,19 +7,21 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ivjack._typing import FloatArray
-from ivjack.design.coding import row_products
-from ivjack.design.expression import caller_namespace
-from ivjack.design.formula import column_code, parse_regression, term_name
-from ivjack.design.from_arrays import ArraySample
-from ivjack.design.sample import Sample
-from ivjack.design.table import RowSelection, Table
 from ivjack.exceptions import counted, listing
-from ivjack.jel.model import JELModel
-from ivjack.jel.smoothing import Kernel, read_bandwidth
+from ivjack.formula.coding import row_products
+from ivjack.formula.expression import caller_namespace
+from ivjack.formula.from_arrays import ArraySample
+from ivjack.formula.parsing import column_code, parse_regression, term_name
+from ivjack.formula.sample import Sample
+from ivjack.formula.table import RowSelection, Table
 from ivjack.results.report import dropped_notes
+from ivjack.results.saving import saved_as
 from ivjack.results.summary import Report
+from ivjack.semiparametric.model import JELModel
+from ivjack.semiparametric.smoothing import Kernel, read_bandwidth
 
 
+@saved_as("kernel sample")
 @dataclass(frozen=True)
 class KernelSample:
     """An outcome, the points to smooth over, and any further columns, on the used rows."""

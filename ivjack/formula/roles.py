@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivjack.design.expression import Expression
-from ivjack.design.formula import Formula, Term
-from ivjack.design.table import Table
-from ivjack.design.values import is_box
+from ivjack.formula.expression import Expression
+from ivjack.formula.parsing import Formula, Term
+from ivjack.formula.table import Table
+from ivjack.formula.values import is_box
 
 
 def check_roles(

@@ -10,9 +10,9 @@ from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
 from ivjack._typing import BoolArray, FloatArray, IntArray, Rows
-from ivjack.design import contrasts
-from ivjack.design.labels import are_numbers, conversion
 from ivjack.exceptions import counted, listing
+from ivjack.formula import contrasts
+from ivjack.formula.labels import are_numbers, conversion
 
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import sparse
 
 from ivjack._typing import BoolArray, FloatArray, IntArray, Matrix
-from ivjack.design.instruments import ArrayInstruments, span_of_sparse
-from ivjack.design.labels import check_labels
-from ivjack.design.sample import RowMask
-from ivjack.design.table import RowSelection, Table
-from ivjack.design.values import check_finite, read_categorical, read_matrix
 from ivjack.design.variables import ControlColumns, Names, Variables
+from ivjack.formula.instruments import ArrayInstruments, span_of_sparse
+from ivjack.formula.labels import check_labels
+from ivjack.formula.sample import RowMask
+from ivjack.formula.table import RowSelection, Table
+from ivjack.formula.values import check_finite, read_categorical, read_matrix
 from ivjack.projection import Span, check_dense_size
 from ivjack.projection.kernels import to_dense
 

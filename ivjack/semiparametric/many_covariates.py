@@ -9,22 +9,24 @@ from scipy.linalg import cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ivjack._typing import FloatArray
-from ivjack.design import Regression, variables_from_formula
-from ivjack.design.formula import column_code, parse_regression, term_name
-from ivjack.design.from_arrays import ArraySample
-from ivjack.design.from_formula import DATA_OPTIONS
-from ivjack.design.instruments import ArrayInstruments
+from ivjack.design import Regression
 from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, give, warn
+from ivjack.formula import variables_from_formula
+from ivjack.formula.from_arrays import ArraySample
+from ivjack.formula.from_formula import DATA_OPTIONS
+from ivjack.formula.instruments import ArrayInstruments
+from ivjack.formula.parsing import column_code, parse_regression, term_name
 from ivjack.inference.coefficient_test import Intervals, quadratic_in_step, real_roots
 from ivjack.inference.outcomes import accepted_intervals
+from ivjack.inference.pseudo_values import LinearPseudoValues, pair_pseudo_values, warn_unmodified
 from ivjack.inference.sandwich import Errors, without_rounding
-from ivjack.jel.model import JELModel, Likelihood
-from ivjack.jel.pseudo_values import LinearPseudoValues, pair_pseudo_values, warn_unmodified
+from ivjack.models.base import Covariances
 from ivjack.projection import Projection, Span, kernels, scale_rows
 from ivjack.results.labels import Labels
 from ivjack.results.report import control_notes
 from ivjack.results.summary import Report, number
+from ivjack.semiparametric.model import JELModel, Likelihood
 
 MOST_ROWS_FACTORED = 1000
 """Up to here, the system of Cattaneo, Jansson and Newey is factored; beyond, it is iterated."""
@@ -62,7 +64,6 @@ class ManyCovariates(JELModel):
 
     key, title = "many_covariates", "Many covariates"
     example = "y ~ x + w1 + w2"
-    cov_types = ("leave_out", "cjn", "jackknife", "HC0")
     test_methods: ClassVar[dict[str, str]] = {
         "jel": "independent rows; conservative when the controls are many",
         "mjel": "independent rows; allows heteroskedasticity and many controls",
@@ -156,22 +157,36 @@ class ManyCovariates(JELModel):
         slack = 1 - self.design.controls.projection.leverage
         return raw.T @ scale_rows(net, net[:, 1] ** 2 / slack)
 
-    def _cov(self, cov_type: str) -> FloatArray:
-        projection, squares = self.design.controls.projection, self.design.net_gram[1, 1]
+    def _cov_leave_out(self) -> FloatArray:
+        return self._sandwich(self._leave_out_form[0, 0])
+
+    def _cov_cjn(self) -> FloatArray:
         resid, target = self._axes[1].T
-        if cov_type == "leave_out":
-            meat = self._leave_out_form[0, 0]
-        elif cov_type == "cjn":
-            meat = target**2 @ _unbiased_variances(projection, resid**2)
-        elif cov_type == "HC0":
-            meat = target**2 @ resid**2
-        else:
-            slack = 1 - projection.leverage - target**2 / squares
-            if slack.min() < 1 - UNIT_LEVERAGE:
-                raise ValueError("One row alone identifies the target, so it has no jackknife.")
-            meat = (self.nobs - 1) * (target * resid / slack).var()
-        usual = self.design.usual_variances(resid)[np.argsort(self.design.places).argmax()]
-        return without_rounding(np.array([[meat / squares**2]]), usual)
+        variances = _unbiased_variances(self.design.controls.projection, resid**2)
+        return self._sandwich(target**2 @ variances)
+
+    def _cov_jackknife(self) -> FloatArray:
+        design, (resid, target) = self.design, self._axes[1].T
+        slack = 1 - design.controls.projection.leverage - target**2 / design.net_gram[1, 1]
+        if slack.min() < 1 - UNIT_LEVERAGE:
+            raise ValueError("One row alone identifies the target, so it has no jackknife.")
+        return self._sandwich((self.nobs - 1) * (target * resid / slack).var())
+
+    def _cov_HC0(self) -> FloatArray:
+        resid, target = self._axes[1].T
+        return self._sandwich(target**2 @ resid**2)
+
+    covariances: ClassVar[Covariances] = {
+        "leave_out": _cov_leave_out,
+        "cjn": _cov_cjn,
+        "jackknife": _cov_jackknife,
+        "HC0": _cov_HC0,
+    }
+
+    def _sandwich(self, meat: float) -> FloatArray:
+        design = self.design
+        usual = design.usual_variances(self._axes[1][:, 0])[np.argsort(design.places).argmax()]
+        return without_rounding(np.array([[meat / design.net_gram[1, 1] ** 2]]), usual)
 
     @cached_property
     def _pseudo_values(self) -> LinearPseudoValues:

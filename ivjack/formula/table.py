@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ivjack._typing import IntArray, Rows
-from ivjack.design.labels import check_labels
-from ivjack.design.spelling import check_cluster_spelling
-from ivjack.design.values import as_series, is_boolean, numbers_in, read_categorical, read_matrix
 from ivjack.exceptions import FormulaWarning, counted, unknown_name, warn
+from ivjack.formula.labels import check_labels
+from ivjack.formula.spelling import check_cluster_spelling
+from ivjack.formula.values import as_series, is_boolean, numbers_in, read_categorical, read_matrix
 
 
 @dataclass(frozen=True)
@@ -184,6 +184,10 @@ class RowSelection:
         after = before[rows]
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + len(before) - len(after)}
         return replace(self, positions=after, dropped=dropped)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self.table.frame
 
     @property
     def index(self) -> pd.Index:

@@ -17,7 +17,7 @@ import pandas as pd
 from pandas.api.typing import SeriesGroupBy
 
 from ivjack._typing import BoolArray, FloatArray
-from ivjack.design.values import as_series, is_boolean, numbers_in
+from ivjack.formula.values import as_series, is_boolean, numbers_in
 
 Step: TypeAlias = Callable[..., Any]
 STEP, CALLED = "_step_", "_called_"

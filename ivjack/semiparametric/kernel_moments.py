@@ -10,14 +10,14 @@ from scipy import optimize, stats
 from ivjack._typing import FloatArray
 from ivjack.exceptions import counted, listing
 from ivjack.inference.coefficient_test import Intervals
-from ivjack.jel.kernel_model import KernelModel
-from ivjack.jel.kernel_regression import KernelRegression, second_neighbour_distance
-from ivjack.jel.model import Likelihood
-from ivjack.jel.pseudo_values import LinearPseudoValues
-from ivjack.jel.smoothing import Smoother
-from ivjack.jel.solver import empirical_likelihood
-from ivjack.models.base import read_start
+from ivjack.inference.el_solver import empirical_likelihood
+from ivjack.inference.pseudo_values import LinearPseudoValues
+from ivjack.models.base import Covariances, read_start
 from ivjack.results.labels import Labels
+from ivjack.semiparametric.kernel_model import KernelModel
+from ivjack.semiparametric.kernel_regression import KernelRegression, second_neighbour_distance
+from ivjack.semiparametric.model import Likelihood
+from ivjack.semiparametric.smoothing import Smoother
 
 MOST_WIDENING = 4
 """How far the default bandwidth may grow so that every row has neighbours."""
@@ -61,7 +61,6 @@ class KernelMoments(KernelModel):
     """
 
     key, title = "kernel_moments", "Kernel moments"
-    cov_types = ("jackknife",)
     test_methods: ClassVar[dict[str, str]] = {
         "jel": "independent rows, a density away from 0, and little smoothing bias"
     }
@@ -185,14 +184,16 @@ class KernelMoments(KernelModel):
             values[row] += changes.sum(axis=0) - changes[row]
         return values
 
-    def _cov(self, cov_type: str) -> FloatArray:
+    def _cov_jackknife(self) -> FloatArray:
         influence = np.linalg.solve(self._slope, self._values.T)
         return np.atleast_2d(np.cov(influence)) / self.nobs
+
+    covariances: ClassVar[Covariances] = {"jackknife": _cov_jackknife}
 
     @cached_property
     def _is_additive(self) -> bool:
         """Whether the moments are ``a(data, mu) - theta``, so one jackknife serves every theta."""
-        fitted, errors = self._regression.fitted, np.sqrt(self._cov("jackknife").diagonal())
+        fitted, errors = self._regression.fitted, np.sqrt(self._cov_jackknife().diagonal())
         whole = self._moments(self.params, fitted)
         shifts = [scale * errors * np.arange(1, len(errors) + 1) for scale in (-0.7, 1.3)]
         gaps = [self._moments(self.params + shift, fitted) - whole + shift for shift in shifts]
@@ -202,9 +203,7 @@ class KernelMoments(KernelModel):
         if not self._is_additive:
             if place is not None:
                 raise ValueError("JEL tests these parameters jointly; leave out param=.")
-            return _Refitted(
-                self._pseudo_values, self.params, np.sqrt(self._cov("jackknife")[0, 0])
-            )
+            return _Refitted(self._pseudo_values, self.params, np.sqrt(self._cov_jackknife()[0, 0]))
         chosen = slice(None) if place is None else slice(place, place + 1)
         values = self._values[:, chosen]
         size, drift = values.shape[1], values.mean(axis=0)

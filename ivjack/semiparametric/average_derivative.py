@@ -5,11 +5,12 @@ from typing import ClassVar
 import numpy as np
 
 from ivjack._typing import FloatArray
-from ivjack.jel.kernel_model import KernelModel
-from ivjack.jel.model import Likelihood
-from ivjack.jel.pseudo_values import LinearPseudoValues, pair_correction, pair_pseudo_values
-from ivjack.jel.smoothing import Smoother
+from ivjack.inference.pseudo_values import LinearPseudoValues, pair_correction, pair_pseudo_values
+from ivjack.models.base import Covariances
 from ivjack.results.labels import Labels
+from ivjack.semiparametric.kernel_model import KernelModel
+from ivjack.semiparametric.model import Likelihood
+from ivjack.semiparametric.smoothing import Smoother
 
 
 class AverageDerivative(KernelModel):
@@ -44,7 +45,6 @@ class AverageDerivative(KernelModel):
     """
 
     key, title = "average_derivative", "Average derivative"
-    cov_types = ("small_bandwidth", "jackknife")
     test_methods: ClassVar[dict[str, str]] = {
         "jel": "independent rows and little smoothing bias; conservative at small bandwidths",
         "mjel": "independent rows and little smoothing bias; allows small bandwidths",
@@ -76,11 +76,16 @@ class AverageDerivative(KernelModel):
             sample.outcome_name, sample.names, sample.names, sample.labelled, sample.rows
         )
 
-    def _cov(self, cov_type: str) -> FloatArray:
-        plain = self._deviations.T @ self._deviations
-        return (plain if cov_type == "jackknife" else self._corrected) / (
-            self.nobs * (self.nobs - 1)
-        )
+    def _cov_small_bandwidth(self) -> FloatArray:
+        return self._corrected / (self.nobs * (self.nobs - 1))
+
+    def _cov_jackknife(self) -> FloatArray:
+        return self._deviations.T @ self._deviations / (self.nobs * (self.nobs - 1))
+
+    covariances: ClassVar[Covariances] = {
+        "small_bandwidth": _cov_small_bandwidth,
+        "jackknife": _cov_jackknife,
+    }
 
     def _likelihood(self, method: str, place: int | None) -> Likelihood:
         chosen = slice(None) if place is None else slice(place, place + 1)

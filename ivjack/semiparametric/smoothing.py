@@ -14,6 +14,7 @@ from ivjack._typing import FloatArray
 from ivjack.exceptions import check_choice, listing
 from ivjack.parallel import with_progress
 from ivjack.projection.kernels import row_blocks
+from ivjack.results.saving import saved_as
 
 _EXPONENTS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
 """These kernels are powers of ``1 - u^2`` on [-1, 1]."""
@@ -21,6 +22,7 @@ GAUSSIAN_REACH = 8.0
 """In bandwidths. Further out, a Gaussian weight is below 1e-14 of its peak."""
 
 
+@saved_as("kernel")
 @dataclass(frozen=True)
 class Kernel:
     """A density times the even polynomial that cancels its moments below ``order``."""
@@ -79,6 +81,7 @@ def _evaluate(coefficients: FloatArray, points: FloatArray) -> Any:
     return coefficients[0] if len(coefficients) == 1 else polynomial.polyval(points, coefficients)
 
 
+@saved_as("smoother")
 @dataclass(frozen=True)
 class Smoother:
     """A product kernel with one bandwidth per column."""

@@ -7,8 +7,8 @@ from scipy import optimize, stats
 
 from ivjack._typing import FloatArray
 from ivjack.exceptions import VarianceWarning, warn
+from ivjack.inference.el_solver import empirical_likelihood, solve
 from ivjack.inference.outcomes import accepted_intervals
-from ivjack.jel.solver import empirical_likelihood, solve
 from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.small import inverse_root, symmetric_power
 

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import patsy
 
-from ivjack.design.spelling import lost_powers, respelling
 from ivjack.exceptions import FormulaWarning, warn
+from ivjack.formula.spelling import lost_powers, respelling
 
 Term: TypeAlias = tuple[str, ...]
 """The Python code of each factor in a term. The intercept is the empty term."""

@@ -1,16 +1,17 @@
 """What the models with jackknife empirical likelihood share."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Protocol
+from functools import partial
+from typing import ClassVar, Never, Protocol
 
 from ivjack._typing import FloatArray
-from ivjack.design.table import RowSelection
+from ivjack.design.sources import UsedRows
 from ivjack.exceptions import REMOVED
 from ivjack.inference.coefficient_test import Intervals, null_in_words
 from ivjack.inference.outcomes import TestResult
-from ivjack.jel.pseudo_values import NAMES
+from ivjack.inference.pseudo_values import NAMES
 from ivjack.models.base import BaseModel
-from ivjack.results.base import BaseResultsWrapper
+from ivjack.results.handover import TestsHandover
 from ivjack.results.report import sample_facts
 from ivjack.results.summary import Report
 from ivjack.results.testable import TestableResults
@@ -44,9 +45,6 @@ class JELModel(BaseModel):
     params: FloatArray
     nobs: int
 
-    def _cov(self, cov_type: str) -> FloatArray:
-        raise NotImplementedError
-
     def _likelihood(self, method: str, place: int | None) -> Likelihood:
         """Return the likelihood of all parameters, or of the one at ``place``."""
         raise NotImplementedError
@@ -59,7 +57,7 @@ class JELModel(BaseModel):
     def df_resid(self) -> int:
         return self.nobs - len(self.params)
 
-    def _check_has_data(self) -> RowSelection:
+    def _check_has_data(self) -> UsedRows:
         if self.data.rows is None:
             raise ValueError(REMOVED)
         return self.data.rows
@@ -71,9 +69,14 @@ class JELModel(BaseModel):
             self._likelihood(method, place), method, names, self.test_methods[method]
         )
 
+    def hand_over(self) -> TestsHandover:
+        """Return what the results need of this model."""
+        tests = {method: partial(self.prepare_test, method) for method in self.test_methods}
+        return TestsHandover(self.title, self.description, self.data, tests)
+
     def fit(
-        self, cov_type: str | None = None, use_t: bool = False, **unknown: Any
-    ) -> BaseResultsWrapper:
+        self, cov_type: str | None = None, use_t: bool = False, **unknown: Never
+    ) -> TestableResults:
         """Estimate the model.
 
         Parameters
@@ -87,7 +90,7 @@ class JELModel(BaseModel):
         results = TestableResults(
             self,
             self.params,
-            self._cov(cov_type),
+            self.covariances[cov_type](self),
             nobs=self.nobs,
             df_resid=self.df_resid,
             cov_type=cov_type,
@@ -95,4 +98,4 @@ class JELModel(BaseModel):
         )
         own = self._describe(cov_type)
         results.report = replace(own, facts=sample_facts(rows, self.nobs) | own.facts)
-        return BaseResultsWrapper(results)
+        return results

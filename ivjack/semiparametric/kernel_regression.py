@@ -6,7 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ivjack._typing import FloatArray
-from ivjack.jel.smoothing import Smoother
+from ivjack.results.saving import saved_as
+from ivjack.semiparametric.smoothing import Smoother
 
 
 def second_neighbour_distance(smoother: Smoother, members: FloatArray) -> FloatArray:
@@ -21,6 +22,7 @@ def second_neighbour_distance(smoother: Smoother, members: FloatArray) -> FloatA
     return worst
 
 
+@saved_as("kernel regression")
 class KernelRegression:
     """The Nadaraya-Watson regression within each of some groups, or its gradient.
 

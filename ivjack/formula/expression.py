@@ -16,12 +16,12 @@ import pandas as pd
 import patsy.builtins
 
 from ivjack._typing import Rows
-from ivjack.design.arithmetic import CALLED, STEP, Guard, compiled, plain
-from ivjack.design.labels import are_numbers, conversion
-from ivjack.design.spelling import check_comparisons, respelling
-from ivjack.design.table import Table
-from ivjack.design.values import check_finite, is_box, missing_rows, read_categorical, take_rows
 from ivjack.exceptions import caller_frame, unknown_name
+from ivjack.formula.arithmetic import CALLED, STEP, Guard, compiled, plain
+from ivjack.formula.labels import are_numbers, conversion
+from ivjack.formula.spelling import check_comparisons, respelling
+from ivjack.formula.table import Table
+from ivjack.formula.values import check_finite, is_box, missing_rows, read_categorical, take_rows
 
 State: TypeAlias = tuple[type, dict[str, Any]]
 _FALLBACKS = {"np": np, **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}}
@@ -278,3 +278,11 @@ def _text_advice(inputs: dict[Any, Any]) -> str:
         if np.ndim(column) == 1 and are_numbers(levels := read_categorical(column, name).levels):
             return f" {name} holds text, {conversion(levels, name)}"
     return ""
+
+
+PATSY_CLASSES: dict[str, type] = {
+    name: kind
+    for name, each in _FALLBACKS.items()
+    if isinstance(kind := _transform_class(each) or each, type)
+}
+"""patsy's contrasts and stateful transforms, by their names in formulas."""

@@ -1,1 +1,0 @@
-"""Jackknife empirical likelihood: the solver, and the models other than IV that use it."""

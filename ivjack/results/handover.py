@@ -1,0 +1,95 @@
+"""What a model gives its results, so that they need not know which model it is."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+from ivjack._typing import FloatArray
+from ivjack.design import Design
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals
+from ivjack.inference.outcomes import TestResult
+from ivjack.inference.sandwich import Errors
+from ivjack.results.labels import Labels
+
+
+@dataclass(frozen=True)
+class Handover:
+    title: str
+    description: str
+    """The title, with the options that differ from their defaults."""
+    labels: Labels
+
+
+class InvertibleTest(Protocol):
+    def test(self, values: FloatArray) -> TestResult: ...
+
+    def intervals(self, alpha: float) -> Intervals: ...
+
+
+@dataclass(frozen=True)
+class TestsHandover(Handover):
+    tests: Mapping[str, Callable[[list[str]], InvertibleTest]]
+    """Each method beside ``"wald"`` sets up its test for the named coefficients."""
+
+
+class Remarks(NamedTuple):
+    """What a summary says of one estimator in particular."""
+
+    notes: list[str]
+    biases: list[str]
+    """Reasons to use another estimator. The summary adds which."""
+    cautions: list[str]
+
+
+@dataclass(frozen=True)
+class IVHandover(Handover):
+    design: Design | None
+    """None once the data are removed."""
+    test_methods: Mapping[str, type[CoefficientTest]]
+    remarks: Callable[[Errors], Remarks]
+    """Put off until a summary is made, since they can cost as much as the fit."""
+    assumes_constant_effect: bool
+    controls_per_strength: float
+    own_residuals_in: tuple[str, ...]
+    has_leave_one_out: bool
+    groups: str | None = None
+    """The column of the clusters that were left out."""
+
+
+class FittedModel(Protocol):
+    """``results.model``. Results use it only to fit again, and to remove the data."""
+
+    data: Labels
+    formula: str | None
+
+    @property
+    def title(self) -> str: ...
+
+    @property
+    def description(self) -> str: ...
+
+    @property
+    def endog_names(self) -> str: ...
+
+    @property
+    def exog_names(self) -> list[str]: ...
+
+    @property
+    def fit(self) -> Callable[..., object]: ...
+
+    def without_data(self) -> Self: ...
+
+    def hand_over(self) -> Handover: ...
+
+
+class FittedIVModel(FittedModel, Protocol):
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def endog(self) -> FloatArray | None: ...
+
+    @property
+    def exog(self) -> FloatArray | None: ...
+
+    def hand_over(self) -> IVHandover: ...

@@ -1,0 +1,1 @@
+"""The models other than IV that have tests by jackknife empirical likelihood."""

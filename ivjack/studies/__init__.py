@@ -1,0 +1,1 @@
+"""What works on fitted results, or fits several models at once."""
