@@ -1,13 +1,13 @@
 """Type aliases shared by the whole package."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Protocol, TypeAlias, TypedDict
+from typing import Any, Literal, Protocol, TypeAlias, TypedDict, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-FloatArray: TypeAlias = NDArray[np.float64]
+FloatArray: TypeAlias = NDArray[np.floating]
 IntArray: TypeAlias = NDArray[np.integer]
 BoolArray: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any
@@ -25,6 +25,7 @@ class SparseMatrix(Protocol):
     def toarray(self) -> ArrayLike: ...
 
 
+@runtime_checkable
 class PatsyEnvironment(Protocol):
     @property
     def namespace(self) -> Mapping[str, object]: ...
@@ -44,14 +45,6 @@ Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Gener
 Start: TypeAlias = ArrayLike | Mapping[str, float]
 Hypothesis: TypeAlias = str | ArrayLike | Sequence[object] | Mapping[str, float]
 """Text such as ``"x = 0"``, a matrix, or a matrix and its right side."""
-
-
-class DataOptions(TypedDict, total=False):
-    absorb: Effects | None
-    weights: Column | None
-    subset: Column | None
-    missing: Missing
-    eval_env: EvalEnv | None
 
 
 class FitOptions(TypedDict, total=False):

@@ -1,15 +1,18 @@
 """Warning categories, and the helpers that word errors and warnings."""
 
 import difflib
+import functools
+import inspect
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
+from typing import ParamSpec, TypeVar
 
 from statsmodels.tools import sm_exceptions
 
@@ -27,6 +30,8 @@ __all__ = [
     "VarianceWarning",
 ]
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 REMOVED = "This needs the data, which remove_data() has removed. Fit again."
 _is_silenced = ContextVar("is_silenced", default=False)
 
@@ -154,6 +159,18 @@ def check_keywords(given: Iterable[str], valid: Sequence[str]) -> None:
     for name in given:
         if name not in valid:
             raise TypeError(unknown_name("keyword", name, valid))
+
+
+def names_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a function answer a misspelt keyword with the nearest valid one."""
+    valid = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        check_keywords(keywords, valid)
+        return function(*args, **keywords)
+
+    return checked
 
 
 def check_level(alpha: float) -> None:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 Item = TypeVar("Item")
 MOST_BATCHES = 100
@@ -23,8 +23,8 @@ def optional(name: str) -> ModuleType | None:
 
 
 def run_tasks(
-    task: Callable[[int], Any], count: int, n_jobs: int | None, progress: bool, unit: str
-) -> list[Any]:
+    task: Callable[[int], Item], count: int, n_jobs: int | None, progress: bool, unit: str
+) -> list[Item]:
     """Return ``task(0), ..., task(count - 1)``, whichever way they are spread over workers."""
     if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
         raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
@@ -38,8 +38,8 @@ def run_tasks(
 
 
 def _finished_batches(
-    task: Callable[[int], Any], batches: list[range], n_jobs: int | None
-) -> Iterable[list[Any]]:
+    task: Callable[[int], Item], batches: list[range], n_jobs: int | None
+) -> Iterable[list[Item]]:
     if n_jobs == 1:
         return (_run_batch(task, batch) for batch in batches)
     if (joblib := optional("joblib")) is None:
@@ -68,5 +68,5 @@ def with_progress(items: Iterable[Item], sizes: Sequence[int], unit: str) -> Ite
                 print(f"ivjack: {total:,} {unit}s take about {seconds:,.0f} s.", file=sys.stderr)
 
 
-def _run_batch(task: Callable[[int], Any], batch: range) -> list[Any]:
+def _run_batch(task: Callable[[int], Item], batch: range) -> list[Item]:
     return [task(number) for number in batch]

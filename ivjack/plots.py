@@ -1,16 +1,26 @@
 """Plots. Each takes ``ax=`` and returns the figure; they need the ``plot`` extra."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from ivjack._typing import FloatArray
 from ivjack.design import LeaveOut
 from ivjack.exceptions import check_choice
 from ivjack.parallel import optional
+from ivjack.results.iv import IVResults
+from ivjack.results.testable import InvertingResults
 
 __all__ = ["distributions", "first_stage", "forest", "leverage", "pvalue_curves"]
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
 
 _METHOD_LABELS = {
     "wald": "Wald",
@@ -21,7 +31,22 @@ _METHOD_LABELS = {
 }
 
 
-def _axes(ax: Any, height: float = 4.0) -> Any:
+class Compared(Protocol):
+    targets: list[str]
+
+    def to_frame(self, alpha: float) -> pd.DataFrame: ...
+
+
+class Simulated(Protocol):
+    estimates: pd.DataFrame
+    truth: float
+
+
+def _figure(ax: Axes) -> Figure:
+    return cast("Figure", ax.figure)
+
+
+def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
     if ax is not None:
         return ax
     if (pyplot := optional("matplotlib.pyplot")) is None:
@@ -36,13 +61,15 @@ def _target(names: Sequence[str], param: str | None) -> str:
     return param or names[0]
 
 
-def _label_rows(ax: Any, labels: Sequence[str]) -> None:
+def _label_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.set_yticks(range(len(labels)), labels, parse_math=False)
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.grid(axis="x", alpha=0.3)
 
 
-def forest(comparison: Any, param: str | None = None, alpha: float = 0.05, ax: Any = None) -> Any:
+def forest(
+    comparison: Compared, param: str | None = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Figure:
     """Plot each estimator's coefficient and Wald interval.
 
     Parameters
@@ -61,16 +88,16 @@ def forest(comparison: Any, param: str | None = None, alpha: float = 0.05, ax: A
     ax.plot(frame["coef"], range(len(frame)), "o")
     _label_rows(ax, list(frame.index))
     ax.set_xlabel(f"Coefficient of {name}, with {100 * (1 - alpha):g}% interval", parse_math=False)
-    return ax.figure
+    return _figure(ax)
 
 
 def pvalue_curves(
-    results: Any,
+    results: InvertingResults,
     methods: Sequence[str] | None = None,
     alpha: float = 0.05,
-    values: Any = None,
-    ax: Any = None,
-) -> Any:
+    values: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Figure:
     """Plot each test's p-value against the null, with its confidence set as a bar below.
 
     Parameters
@@ -122,10 +149,10 @@ def pvalue_curves(
     )
     ax.set_ylabel("p-value")
     ax.legend(frameon=False)
-    return ax.figure
+    return _figure(ax)
 
 
-def leverage(results: Any, ax: Any = None) -> Any:
+def leverage(results: IVResults, ax: Axes | None = None) -> Figure:
     """Plot a histogram of the leverages. The more they differ, the more LIML can go wrong.
 
     Parameters
@@ -135,15 +162,17 @@ def leverage(results: Any, ax: Any = None) -> Any:
     """
     values = results.model.design.instruments.leverage
     ax = _axes(ax)
-    ax.hist(values, bins=np.linspace(0, 1.02 * values.max(), 61), log=True)
+    ax.hist(values, bins=np.linspace(0, 1.02 * values.max(), 61).tolist(), log=True)
     ax.axvline(values.mean(), color="C1", label=f"mean {values.mean():.3g}")
     ax.axvline(values.max(), color="C3", linestyle=":", label=f"largest {values.max():.3g}")
     ax.set(xlabel="Leverage", ylabel="Rows")
     ax.legend(frameon=False)
-    return ax.figure
+    return _figure(ax)
 
 
-def first_stage(results: Any, param: str | None = None, bins: int = 25, ax: Any = None) -> Any:
+def first_stage(
+    results: IVResults, param: str | None = None, bins: int = 25, ax: Axes | None = None
+) -> Figure:
     """Plot the regressor against its first-stage fit from the other rows, in bins.
 
     Both are net of the controls. The in-sample fit always has slope 1; this line is flat if the
@@ -180,10 +209,10 @@ def first_stage(results: Any, param: str | None = None, bins: int = 25, ax: Any 
     ax.set_xlabel("Leave-out first-stage fit, net of controls")
     ax.set_ylabel(f"{name}, net of controls", parse_math=False)
     ax.legend(frameon=False)
-    return ax.figure
+    return _figure(ax)
 
 
-def distributions(simulation: Any, ax: Any = None) -> Any:
+def distributions(simulation: Simulated, ax: Axes | None = None) -> Figure:
     """Plot each estimator's median, quartiles and 5% to 95% range over the draws.
 
     Parameters
@@ -201,4 +230,4 @@ def distributions(simulation: Any, ax: Any = None) -> Any:
     _label_rows(ax, list(simulation.estimates))
     ax.set_xlabel("Estimate")
     ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
-    return ax.figure
+    return _figure(ax)

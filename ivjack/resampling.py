@@ -5,19 +5,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import FloatArray, Groups, IntArray, Seed
 from ivjack.exceptions import VarianceWarning, check_count, check_level, counted, listing, warn
 from ivjack.formula.table import RowSelection, Table
 from ivjack.parallel import run_tasks
 from ivjack.projection import check_dense_size
 from ivjack.results.summary import Summarised, Summary, frame_table
 
+Statistic: TypeAlias = Callable[[Any], ArrayLike]
 DEFAULT_SUBSETS = 1000
 MOST_SUBSETS_UNASKED = 10_000
 
@@ -26,12 +28,12 @@ MOST_SUBSETS_UNASKED = 10_000
 class _Refit:
     """The statistic on the data without some units, which are rows or clusters."""
 
-    statistic: Callable[[Any], Any]
-    data: Any
+    statistic: Statistic
+    data: pd.DataFrame | pd.Series | FloatArray
     units: IntArray
     n_jobs: int | None
 
-    def without(self, left_out: Any) -> Any:
+    def without(self, left_out: ArrayLike) -> ArrayLike:
         rows = np.flatnonzero(~np.isin(self.units, left_out))
         return self.statistic(self.data.take(rows, axis=0))
 
@@ -68,7 +70,7 @@ class JackknifeResults(Summarised):
     """
 
     def __init__(
-        self, refit: _Refit, whole: Any, subsets: IntArray, index: pd.Index | None
+        self, refit: _Refit, whole: ArrayLike, subsets: IntArray, index: pd.Index | None
     ) -> None:
         self._refit = refit
         self._labels = whole.index if isinstance(whole, pd.Series) else None
@@ -164,13 +166,13 @@ class JackknifeResults(Summarised):
 
 
 def jackknife(
-    statistic: Callable[[Any], Any],
+    statistic: Statistic,
     data: Any,
     *,
     d: int = 1,
-    groups: Any = None,
+    groups: Groups | None = None,
     n_subsets: int | None = None,
-    seed: Any = None,
+    seed: Seed = None,
     n_jobs: int | None = 1,
 ) -> JackknifeResults:
     """Estimate the bias and variance of any statistic by leaving out rows.
@@ -215,7 +217,8 @@ def jackknife(
         raise ValueError("The jackknife needs data with at least two rows.")
 
     frame = pd.DataFrame(data) if is_pandas else pd.DataFrame(index=range(len(data)))
-    units, index = np.arange(len(data)), frame.index
+    units: IntArray = np.arange(len(data))
+    index = frame.index
     if groups is not None:
         units, *others = RowSelection(Table(frame), slice(None), {}).clusters(groups)
         if others:
@@ -235,7 +238,7 @@ def jackknife(
     return JackknifeResults(refit, whole, subsets, index if in_order else None)
 
 
-def _subsets(count: int, size: int, wanted: int | None, seed: Any) -> IntArray:
+def _subsets(count: int, size: int, wanted: int | None, seed: Seed) -> IntArray:
     if size >= count:
         raise ValueError(f"d must be less than the number of rows or clusters, {count:,}.")
     possible = math.comb(count, size)

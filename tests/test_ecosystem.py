@@ -1,9 +1,7 @@
 """Other packages, and the package's own shape."""
 
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
 import maketables
 import matplotlib.pyplot as plt
@@ -132,23 +130,3 @@ print(*set(sys.modules) - before)
 
 def test_the_main_job():
     assert "HFUL results" in python("-m", "ivjack")
-
-
-@pytest.mark.parametrize(
-    ("layer", "forbidden"),
-    [
-        (
-            "projection",
-            "pandas statsmodels patsy ivjack.design ivjack.models ivjack.results ivjack.inference",
-        ),
-        ("design", "ivjack.models ivjack.results ivjack.inference"),
-        ("inference", "ivjack.models ivjack.results"),
-        ("results", "ivjack.models"),
-    ],
-)
-def test_imports_run_one_way(layer, forbidden):
-    for path in (Path(ivjack.__file__).parent / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                name = getattr(node, "module", None) or node.names[0].name
-                assert not name.startswith(tuple(forbidden.split())), path

@@ -113,7 +113,7 @@ def test_models_and_their_results(name, state):
     ],
 )
 def test_other_results(make):
-    owner, results = make(), ivjack.tsls(FORMULA, DATA)._results
+    owner, results = make(), ivjack.tsls(FORMULA, DATA)
     values = dict.fromkeys(["key", "name", "null", "assumes", "form", "note"], "tsls")
     values |= dict.fromkeys(["statistic", "df", "df_num", "df_denom"], 1)
     values |= {"other": owner, "res": results, "etext": ["A note."]}

@@ -1,29 +1,43 @@
-"""Saved results: in a new process, without their data, and from earlier versions."""
+"""Saved results: in a new process, without their data, and as plain values."""
 
+import io
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
 import ivjack
-from tests.samples import ESTIMATORS, assert_same_results, fit, frame
+from tests.samples import ESTIMATORS, fit, frame
 from tests.test_input_equivalence import EVERY_MODEL, OTHERS, fit_any
 
 FORMULA = (
     "y ~ C(a, Treatment(1)) + bs(w, 4, lower_bound=-9, upper_bound=9)"
     " + [np.arcsinh(x) ~ z1 + C(judge)]"
 )
-CELLS = "y ~ C(a) * C(b) + center(w) + [x ~ z1 + C(judge)]"
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.VarianceWarning")
-SAVED = Path(__file__).parent / "saved"
 
 
 def run_python(code, folder):
     subprocess.run([sys.executable, "-c", code], cwd=folder, check=True)
+
+
+class PlainUnpickler(pickle.Unpickler):
+    """Reads a file that names nothing but the loader, numpy and the standard library."""
+
+    def find_class(self, module, name):
+        if (module, name) == ("ivjack.results.saving", "restore"):
+            return lambda version, plain: plain
+        assert module.split(".")[0] in {"numpy", *sys.stdlib_module_names}, (module, name)
+        return super().find_class(module, name)
+
+
+def plain_parts(saved):
+    return PlainUnpickler(io.BytesIO(saved)).load()
 
 
 def test_results_load_in_a_new_process(data, tmp_path):
@@ -66,7 +80,9 @@ def test_the_callers_function_need_not_exist_on_loading(data):
 @pytest.mark.parametrize("name", EVERY_MODEL)
 def test_loaded_results_still_test(data, name):
     results = fit_any(name, data.assign(flag=data["v"] > 0))
-    loaded = pickle.loads(pickle.dumps(results))
+    saved = pickle.dumps(results)
+    assert plain_parts(saved)[0] == "object"
+    loaded = pickle.loads(saved)
     assert loaded.test_coef(1, "jel").statistic == pytest.approx(
         results.test_coef(1, "jel").statistic
     )
@@ -95,85 +111,66 @@ def test_without_data_the_pickle_does_not_grow(name):
     assert sizes[1] < sizes[0] + 200
 
 
-def test_format_1_opens_whole(data):
-    """The file holds ``ivjack.ujive(FORMULA, frame(), absorb="b", weights="weight")``."""
-    loaded = ivjack.IVResults.load(SAVED / "format_1.pickle")
-    fresh = ivjack.ujive(FORMULA, data, absorb="b", weights="weight")
-    assert_same_results(loaded, fresh)
-    assert "UJIVE" in loaded.summary().as_text()
-    assert_allclose(loaded.predict(data), fresh.fittedvalues)
-    assert_allclose(loaded.resid, fresh.resid, atol=1e-10)
-    assert_allclose(loaded.conf_set("ar").intervals, fresh.conf_set("ar").intervals)
-    assert_allclose(
-        loaded.first_stage().coefficients(), fresh.first_stage().coefficients(), atol=1e-8
-    )
-    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
-    assert_same_results(loaded.fit(**clustered), fresh.fit(**clustered))
+DAYS = pd.date_range("2020-01-01", periods=240, name="day")
+COLUMNS = {
+    "text": lambda n: n.map("j{}".format),
+    "object": lambda n: n.map(str).astype(object),
+    "string": lambda n: n.astype("string[python]"),
+    "nullable": lambda n: n.astype("Int16"),
+    "boolean": lambda n: (n > 1).astype("boolean"),
+    "arrow": lambda n: n.astype("float32[pyarrow]"),
+    "ordered": lambda n: n.astype(pd.CategoricalDtype([9, 4, 3, 2, 1, 0], ordered=True)),
+    "bins": lambda n: pd.cut(n, 3),
+    "dates": lambda n: pd.to_datetime(n, unit="D"),
+    "zoned": lambda n: pd.to_datetime(n, unit="D", utc=True),
+    "spans": lambda n: pd.to_timedelta(n, unit="D"),
+    "periods": lambda n: pd.to_datetime(400 * n, unit="D").dt.to_period("Q"),
+}
+INDEXES = [DAYS, pd.MultiIndex.from_product([list("abc"), range(80)], names=["unit", "t"])]
 
 
-@pytest.mark.parametrize("name", ["cjive", "ujive", "hful"])
-def test_format_1_keeps_its_numbers_and_gains_the_new_tests(data, name):
-    """The file holds each estimator's results for `FORMULA`, with and without data, and their
-    printed summary. CJIVE and UJIVE are clustered."""
-    loaded, bare, summary = pickle.loads((SAVED / "format_1_clusters.pickle").read_bytes())[name]
-    assert str(loaded.summary()) == str(bare.summary()) == summary
-    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
-    fresh = fit(name, FORMULA, data, absorb="b", **({} if name == "hful" else clustered))
-    assert_allclose(bare.predict(data), fresh.fittedvalues)
-    assert_allclose(loaded.conf_set("auto").intervals, fresh.conf_set("auto").intervals)
-    assert_same_results(loaded.fit(use_t=False), fresh)
+@pytest.mark.parametrize("index", [*INDEXES, INDEXES[1].to_flat_index(), np.arange(240) // 2])
+def test_any_table_comes_back_as_it_was(data, index):
+    data = data.assign(**{name: make(data["a"]) for name, make in COLUMNS.items()})
+    data[["gaps", "more gaps"]] = data[["nullable", "text"]].mask(data["v"] > 1)
+    data = data.set_axis(index)
+    data.attrs = {"variable_labels": {"y": "Outcome"}}
+    for name in COLUMNS:
+        results = ivjack.tsls(f"y ~ C({name}) + [x ~ z1]", data, subset=data["w"] > -2)
+        saved = pickle.dumps(results)
+        assert plain_parts(saved)[0] == "object"
+        assert pickle.loads(saved).predict(data).equals(results.predict(data))
+    loaded = pickle.loads(saved)
+    pd.testing.assert_frame_equal(loaded.model.data.frame, data)
+    pd.testing.assert_series_equal(loaded.resid, results.resid)
+    assert loaded.model.data.frame.attrs == data.attrs
 
 
-def test_format_1_with_judges_as_clusters_opens_but_is_not_fitted_again():
-    loaded, _, summary = pickle.loads((SAVED / "format_1_clusters.pickle").read_bytes())["by judge"]
-    assert str(loaded.summary()) == summary
-    with pytest.raises(ValueError, match="one cluster only"):
-        loaded.fit(use_t=True)
+def test_a_column_with_no_plain_form_is_left_to_pickle(data):
+    data["lists"] = pd.arrays.ArrowExtensionArray(pa.array([[each] for each in data["a"]]))
+    loaded = pickle.loads(pickle.dumps(ivjack.tsls(FORMULA, data)))
+    pd.testing.assert_frame_equal(loaded.model.data.frame, data)
 
 
-@pytest.mark.parametrize("name", ["ujive", "feful"])
-def test_format_2_opens_whole(data, name):
-    loaded = pickle.loads((SAVED / "format_2.pickle").read_bytes())[name]
-    fresh = fit(name, FORMULA, data, absorb="b", weights="weight", groups="cluster")
-    assert_same_results(loaded, fresh)
-    assert_same_results(loaded.fit(use_t=False), fresh)
-    assert "leaves out its whole cluster" in loaded.summary().as_text()
-    assert_allclose(loaded.predict(data), fresh.fittedvalues)
-    for method in ("jackknife_ar", "jackknife_score"):
-        assert_allclose(loaded.conf_set(method).intervals, fresh.conf_set(method).intervals)
+@pytest.mark.parametrize("contrast", ["Treatment(1)", "Sum", "Poly()", "[[1], [0], [2]]"])
+def test_instruments_keep_their_contrasts(data, contrast):
+    results = ivjack.tsls(f"y ~ cr(w, 3) - 1 + [x ~ z1 + C(c, {contrast})]", data)
+    saved = pickle.dumps(results)
+    assert plain_parts(saved)[0] == "object"
+    tables = (each.first_stage().coefficients() for each in (results, pickle.loads(saved)))
+    pd.testing.assert_frame_equal(*tables)
 
 
-@pytest.mark.parametrize("name", ["format_1.pickle", "format_2.pickle"])
-def test_earlier_formats_gain_their_scale(name):
-    loaded = ivjack.IVResults.load(SAVED / name)
-    loaded = loaded["ujive"] if isinstance(loaded, dict) else loaded
-    assert loaded.scale == pytest.approx(loaded.wresid @ loaded.wresid / loaded.df_resid)
-    assert_allclose(loaded.normalized_cov_params * loaded.scale, loaded.cov_params())
-    assert_allclose(
-        loaded.t_test_pairwise("C(a, Treatment(1))").result_frame["coef"].iloc[0],
-        -loaded.params.iloc[0],
-    )
-
-
-def without_a_cell(data):
-    return data[(data["a"] != 2) | (data["b"] != 1)]
-
-
-@pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
-def test_format_3_opens_whole(data):
-    loaded = ivjack.IVResults.load(SAVED / "format_3.pickle")
-    fresh = ivjack.hful(CELLS, without_a_cell(data), absorb="c", weights="weight")
-    assert_same_results(loaded, fresh)
-    assert_same_results(loaded.fit(use_t=False), fresh)
-    assert loaded.scale == pytest.approx(fresh.scale)
-    assert "HFUL" in loaded.summary().as_text()
-    assert_allclose(loaded.predict(data), fresh.fittedvalues.reindex(data.index))
-    assert_allclose(loaded.conf_set("ar").intervals, fresh.conf_set("ar").intervals)
+def test_a_comparison_saves_its_data_once(data):
+    comparison = ivjack.compare(FORMULA, data, ["tsls", "liml", "hful", "ujive"])
+    saved = pickle.dumps(comparison)
+    assert len(saved) < 1.5 * len(pickle.dumps(comparison["hful"]))
+    assert str(pickle.loads(saved)) == str(comparison)
 
 
 def test_a_later_format_is_refused_with_advice(data, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("ivjack.results.base.FORMAT_VERSION", 99)
+        patch.setattr("ivjack.results.saving.FORMAT_VERSION", 99)
         saved = pickle.dumps(ivjack.tsls(FORMULA, data))
     with pytest.raises(ValueError, match="Upgrade ivjack"):
         pickle.loads(saved)

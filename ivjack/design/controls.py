@@ -60,7 +60,7 @@ class Controls:
     def _use_dense(self, dense: DenseBasis) -> None:
         self.kept: IntArray = dense.kept
         self.basis = Columns.of(dense.columns @ dense.root)
-        self.inverse_gram = np.eye(dense.rank)
+        self.inverse_gram: FloatArray = np.eye(dense.rank)
         self.to_reported = dense.from_raw
 
     def _use_indicators(self, dense: DenseBasis) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -196,6 +196,6 @@ class Regression:
         dropped = np.delete(self.names.control_places, self.controls.kept)
         return [self.names.regressors[place] for place in np.sort(dropped)]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Factorisations are rebuilt on demand, so saved results do not depend on the engine.
         return {"variables": self.variables}

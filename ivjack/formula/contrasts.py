@@ -12,14 +12,14 @@ from ivjack.exceptions import listing
 _FULL = (patsy.Treatment, patsy.Sum, patsy.Poly, patsy.Helmert, patsy.Diff)
 
 
-def is_full(contrast: Any) -> bool:
+def is_full(contrast: object) -> bool:
     """Tell whether a contrast is known to span one indicator per level."""
     return contrast is None or isinstance(contrast, _FULL) or any(contrast is k for k in _FULL)
 
 
 def on_used_levels(
-    contrast: Any, levels: list[Any], used: BoolArray, name: str
-) -> tuple[Any, BoolArray]:
+    contrast: Any, levels: list[object], used: BoolArray, name: str
+) -> tuple[object, BoolArray]:
     """Return the contrast that means the same on fewer levels, and the levels that it needs."""
     if isinstance(contrast, patsy.Treatment) and contrast.reference is not None:
         return patsy.Treatment(_reference(contrast.reference, levels, used, name)), used

@@ -9,13 +9,13 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from ivjack._typing import Rows
+from ivjack._typing import EvalEnv, IntArray, PatsyEnvironment, Rows
 from ivjack.exceptions import caller_frame, unknown_name
 from ivjack.formula.arithmetic import CALLED, STEP, Guard, compiled, plain
 from ivjack.formula.labels import are_numbers, conversion
@@ -23,13 +23,13 @@ from ivjack.formula.spelling import check_comparisons, respelling
 from ivjack.formula.table import Table
 from ivjack.formula.values import check_finite, is_box, missing_rows, read_categorical, take_rows
 
-State: TypeAlias = tuple[type, dict[str, Any]]
+State: TypeAlias = tuple[type, dict[str, object]]
 _FALLBACKS = {"np": np, **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}}
 
 
-def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+def caller_namespace(eval_env: EvalEnv | None) -> Mapping[str, object]:
     """Return the names that a formula may use beside the data's columns."""
-    if hasattr(eval_env, "namespace"):  # patsy.EvalEnvironment
+    if isinstance(eval_env, PatsyEnvironment):
         return eval_env.namespace
     if isinstance(eval_env, Mapping):
         return eval_env
@@ -48,15 +48,15 @@ class Expression:
     """A factor's code, with what it needs to give the same answer on new data."""
 
     code: str
-    columns: list[Any] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
     """Names that hold one value per row."""
-    constants: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, object] = field(default_factory=dict)
     """Other names: functions, modules and numbers."""
     learned: list[State] = field(default_factory=list)
     """The class and state of each stateful transform, such as ``bs``, in order of call."""
 
     @classmethod
-    def bind(cls, code: str, table: Table, namespace: Mapping[str, Any]) -> "Expression":
+    def bind(cls, code: str, table: Table, namespace: Mapping[str, object]) -> "Expression":
         """Look up each name of the code: in the data, then at the caller, then in patsy."""
         if code.isidentifier() and code in table:
             return cls(code, [code])
@@ -82,7 +82,7 @@ class Expression:
         return any(map(_transform_class, self.constants.values()))
 
     @property
-    def selected(self) -> Any:
+    def selected(self) -> str | None:
         """The column, if the code is ``name``, ``Q("name")`` or ``C(name, ...)``; else None."""
         node = _tree(self.code)
         if _calls(node, "C") and node.args:
@@ -90,7 +90,9 @@ class Expression:
         name = self.code if self.code.isidentifier() else getattr(node, "id", _quoted(node))
         return name if name in self.columns else None
 
-    def evaluate(self, table: Table, namespace: Mapping[str, Any], used: Rows, learn: bool) -> Any:
+    def evaluate(
+        self, table: Table, namespace: Mapping[str, object], used: Rows, learn: bool
+    ) -> Any:
         """Return the code's value in every row of the table, in the table's order.
 
         Stateful transforms learn from the ``used`` rows, or repeat what they learned.
@@ -129,10 +131,10 @@ class Expression:
 
     def _stateful(
         self, kind: type, table: Table, used: Rows, pending: list[State] | None
-    ) -> Callable[..., Any]:
+    ) -> Callable[..., object]:
         """Return a transform that learns, or that repeats the first of the ``pending`` states."""
 
-        def run(*given: Any, **keywords: Any) -> Any:
+        def run(*given: object, **keywords: object) -> object:
             columns = {
                 place: plain(table.column_of(each, self.code))
                 for place, each in enumerate(given)
@@ -140,7 +142,7 @@ class Expression:
             }
             is_known = ~np.any([missing_rows(each) for each in columns.values()], axis=0)
 
-            def on(rows: Any) -> list[Any]:
+            def on(rows: IntArray) -> list[object]:
                 return [
                     (1.0 * take_rows(columns[place], rows)).astype(float)
                     if place in columns
@@ -172,11 +174,11 @@ class Expression:
 
         return run
 
-    def _constant(self, name: str, namespace: Mapping[str, Any]) -> Any:
+    def _constant(self, name: str, namespace: Mapping[str, object]) -> object:
         value = self.constants[name]
         return value.restore(name, namespace) if isinstance(value, Stored) else value
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         stored = {name: Stored.of(value) for name, value in self.constants.items()}
         return {**vars(self), "constants": stored}
 
@@ -189,7 +191,7 @@ class Stored:
     pickled: bytes | None = None
 
     @classmethod
-    def of(cls, value: Any) -> "Stored":
+    def of(cls, value: object) -> "Stored":
         if isinstance(value, Stored):
             return value
         if isinstance(value, ModuleType):
@@ -202,7 +204,7 @@ class Stored:
         except (pickle.PicklingError, AttributeError, TypeError, NotImplementedError):
             return cls()
 
-    def restore(self, name: str, namespace: Mapping[str, Any]) -> Any:
+    def restore(self, name: str, namespace: Mapping[str, object]) -> object:
         try:
             if self.module is None:
                 return pickle.loads(self.pickled or b"")
@@ -219,23 +221,23 @@ class Stored:
 
 
 @functools.lru_cache(maxsize=4096)
-def _tree(code: str) -> Any:
+def _tree(code: str) -> ast.expr:
     return ast.parse(code, mode="eval").body
 
 
-def _calls(node: ast.AST, name: str) -> bool:
+def _calls(node: ast.AST, name: str) -> TypeGuard[ast.Call]:
     return isinstance(node, ast.Call) and getattr(node.func, "id", "") == name
 
 
-def _quoted(node: Any) -> Any:
+def _quoted(node: ast.AST) -> str | None:
     """Return the name in ``Q("name")``, or None for any other node."""
     return getattr(node.args[0], "value", None) if _calls(node, "Q") and node.args else None
 
 
-def _with_quoted_names(code: str, namespace: Mapping[str, Any]) -> str:
+def _with_quoted_names(code: str, namespace: Mapping[str, object]) -> str:
     """Put into ``Q(name)`` the text that the caller's variable holds now."""
-    tree: Any = ast.parse(code, mode="eval")
-    calls: list[Any] = [node for node in ast.walk(tree) if _calls(node, "Q")]
+    tree = ast.parse(code, mode="eval")
+    calls = [node for node in ast.walk(tree) if _calls(node, "Q")]
     calls = [node for node in calls if node.args and not isinstance(node.args[0], ast.Constant)]
     for node in calls:
         try:
@@ -245,7 +247,7 @@ def _with_quoted_names(code: str, namespace: Mapping[str, Any]) -> str:
     return ast.unparse(tree) if calls else code
 
 
-def _names(code: str) -> list[tuple[Any, bool]]:
+def _names(code: str) -> list[tuple[str, bool]]:
     """Return the names that the code looks up, each with whether it is called."""
     if code.isidentifier():  # Python would normalise a name such as "µ"
         return [(code, False)]
@@ -259,20 +261,20 @@ def _names(code: str) -> list[tuple[Any, bool]]:
     return [each for each in dict.fromkeys(wanted) if each != ("Q", True)]
 
 
-def _transform_class(function: Any) -> Any:
+def _transform_class(function: object) -> type | None:
     return getattr(function, "__patsy_stateful_transform__", None)
 
 
-def _has_rows(value: Any, nobs: int) -> bool:
+def _has_rows(value: object, nobs: int) -> bool:
     kinds = np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | list
     return isinstance(value, kinds) and np.ndim(value) > 0 and len(value) == nobs
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: object) -> pd.Series:
     return pd.DataFrame(value).squeeze(axis=1).to_numpy() if isinstance(value, list) else value
 
 
-def _text_advice(inputs: dict[Any, Any]) -> str:
+def _text_advice(inputs: Mapping[str, pd.Series]) -> str:
     """Say how to convert the first column that holds numbers as text."""
     for name, column in inputs.items():
         if np.ndim(column) == 1 and are_numbers(levels := read_categorical(column, name).levels):

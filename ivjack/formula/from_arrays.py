@@ -1,5 +1,6 @@
 """Read `Variables` from the arguments of statsmodels' ``IV2SLS``."""
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivjack._typing import BoolArray, FloatArray, IntArray, Matrix
+from ivjack._typing import BoolArray, Column, FloatArray, Groups, IntArray, Matrix
 from ivjack.design.variables import ControlColumns, Names, Variables
 from ivjack.formula.instruments import ArrayInstruments, span_of_sparse
 from ivjack.formula.labels import check_labels
@@ -22,7 +23,11 @@ class ArraySample:
     """Matrices, absorbed effects and weights on the rows that have them all."""
 
     def __init__(
-        self, arrays: dict[str, Any], absorb: Any = None, weights: Any = None, missing: str = "drop"
+        self,
+        arrays: Mapping[str, object],
+        absorb: Groups | None = None,
+        weights: Column | None = None,
+        missing: str = "drop",
     ) -> None:
         matrices = {name: _read(name, raw) for name, raw in arrays.items()}
         self.labels = {name: _labels(name, arrays[name], each) for name, each in matrices.items()}
@@ -96,12 +101,12 @@ class ArraySample:
 
 
 def variables_from_arrays(
-    endog: Any,
-    exog: Any,
-    instrument: Any,
+    endog: object,
+    exog: object,
+    instrument: object,
     *,
-    absorb: Any = None,
-    weights: Any = None,
+    absorb: Groups | None = None,
+    weights: Column | None = None,
     missing: str = "drop",
 ) -> Variables:
     """Read y, every regressor, and every instrument with the controls included."""
@@ -114,7 +119,7 @@ def variables_from_arrays(
         if label in places and not shared[place].any():  # one of the two may be float32
             twin = to_dense(matrix[:, [places[label]]])[:, 0]
             shared[place, places[label]] = np.allclose(regressors[:, place], twin, 2e-7, 0)
-    is_control = shared.any(axis=1)
+    is_control = np.asarray(shared.any(axis=1))
     if is_control.all():
         raise ValueError(
             "Every column of exog also stands in instrument, so no regressor is endogenous. "
@@ -149,7 +154,7 @@ def _read(name: str, raw: Any) -> Matrix:
     return matrix
 
 
-def _labels(name: str, raw: Any, matrix: Matrix) -> list[str]:
+def _labels(name: str, raw: object, matrix: Matrix) -> list[str]:
     if isinstance(raw, pd.DataFrame):
         return [str(label) for label in raw.columns]
     if isinstance(raw, pd.Series) and raw.name is not None:
@@ -164,7 +169,7 @@ def _labels(name: str, raw: Any, matrix: Matrix) -> list[str]:
     return ["const" if flag else f"x{k}" for flag, k in zip(is_constant, numbers, strict=True)]
 
 
-def _shared_index(arrays: dict[str, Any], nobs: int) -> pd.Index:
+def _shared_index(arrays: Mapping[str, object], nobs: int) -> pd.Index:
     indexed = {
         k: raw.index for k, raw in arrays.items() if isinstance(raw, pd.Series | pd.DataFrame)
     }
@@ -177,18 +182,19 @@ def _shared_index(arrays: dict[str, Any], nobs: int) -> pd.Index:
     return first
 
 
-def _effect_columns(absorb: Any) -> dict[str, Any]:
+def _effect_columns(absorb: Groups | None) -> dict[str, Column]:
     if absorb is None:
         return {}
     if isinstance(absorb, str):
         raise TypeError("With arrays, absorb takes the labels themselves, one column per effect.")
     if isinstance(absorb, pd.Series | pd.DataFrame):
         return {str(name): column for name, column in pd.DataFrame(absorb).items()}
-    columns = np.asarray(absorb).reshape(len(absorb), -1).T
+    labels = np.asarray(absorb)
+    columns = labels.reshape(len(labels), -1).T
     return {f"effect{k + 1}": column for k, column in enumerate(columns)}
 
 
-def _flags(matrix: Matrix, test: Any) -> Matrix:
+def _flags(matrix: Matrix, test: np.ufunc) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return test(matrix)
     return sparse.csr_array((test(matrix.data), matrix.indices, matrix.indptr), matrix.shape)

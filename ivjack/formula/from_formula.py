@@ -1,12 +1,11 @@
 """Read `Variables` from a formula and a table."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, IntArray
 from ivjack.design.variables import ControlColumns, Names, Variables
 from ivjack.exceptions import listing
 from ivjack.formula.coding import Block, code_terms, terms_unlike_patsy
@@ -27,13 +26,13 @@ MOST_REPORTED_LEVELS = 1000
 
 def variables_from_formula(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    absorb: Any = None,
-    weights: Any = None,
-    subset: Any = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
     missing: str = "drop",
-    eval_env: Any = None,
+    eval_env: EvalEnv | None = None,
     parsed: Formula | None = None,
     absorb_unasked: bool = True,
 ) -> Variables:

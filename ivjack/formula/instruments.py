@@ -101,7 +101,7 @@ def _orthogonal_within(
     cell: IntArray, columns: list[FloatArray], has_means: bool
 ) -> list[FloatArray]:
     """Run Gram-Schmidt in each cell, because sparse columns are factored by their Gram matrix."""
-    done = [np.ones(len(cell))] if has_means else []
+    done: list[FloatArray] = [np.ones(len(cell))] if has_means else []
     for column in columns:
         size = np.bincount(cell, column**2)
         for earlier in done + done:

@@ -48,7 +48,7 @@ class Recipe:
         values = evaluate(self.expressions, mask, caller_namespace(None), learn=False)
         if not mask.count:
             width = sum(len(block.names) for block in self.blocks)
-            nothing = np.empty(0, dtype=np.intp)
+            nothing: IntArray = np.empty(0, dtype=np.intp)
             effects = [nothing] * len(self.effects)
             return NewRows(Columns.of(np.empty((0, width))), effects, nothing, table.frame.index)
         values = {code: self._as_fitted(code, value) for code, value in values.items()}

@@ -1,9 +1,8 @@
 """Refuse a formula in which one variable is both explained and taken as given."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from ivjack.formula.values import is_box
 
 
 def check_roles(
-    parsed: Formula, absorbed: Sequence[Term], table: Table, namespace: Mapping[str, Any]
+    parsed: Formula, absorbed: Sequence[Term], table: Table, namespace: Mapping[str, object]
 ) -> None:
     """Treat ``np.log(x)`` and ``I(x * w)`` as x; a lag or ``I(total - x)`` is a new variable."""
     roles = {"a control": (*parsed.controls, *absorbed), "an instrument": parsed.instruments}
@@ -24,7 +23,7 @@ def check_roles(
             raise ValueError(f"{parsed.outcome} is both the outcome and {role}; remove one.")
 
     @cache
-    def variable(code: str) -> Any:
+    def variable(code: str) -> Hashable:
         """Return the one column that a multiplicand reads, None for none, or else its code."""
         expression = Expression.bind(code, table, namespace)
         if len(expression.columns) == 1 and expression.columns[0] in table:
@@ -33,7 +32,7 @@ def check_roles(
         return code if expression.columns or reads_rows else None
 
     @cache
-    def identity(code: str) -> Any:
+    def identity(code: str) -> Hashable:
         """Return `variable`, or the code if it looks at other rows."""
         name = variable(code)
         return name if name == code or _is_row_by_row(code, table, namespace) else code
@@ -76,7 +75,7 @@ def _multiplicands(terms: Sequence[Term]) -> list[str]:
     ]
 
 
-def _is_row_by_row(code: str, table: Table, namespace: Mapping[str, Any]) -> bool:
+def _is_row_by_row(code: str, table: Table, namespace: Mapping[str, object]) -> bool:
     """Tell whether shuffling an expression's one column only shuffles its values."""
     expression = Expression.bind(code, table, namespace)
     (name,), order = expression.columns, np.random.default_rng(0).permutation(len(table))

@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from ivjack._typing import BoolArray, FloatArray, Rows
+from ivjack._typing import BoolArray, Column, FloatArray, Rows
 from ivjack.exceptions import check_choice, counted, listing
 from ivjack.formula.expression import Expression
 from ivjack.formula.labels import are_numbers, check_labels, conversion
@@ -38,9 +37,9 @@ class Sample:
         cls,
         codes: Iterable[str],
         table: Table,
-        namespace: Mapping[str, Any],
-        weights: Any = None,
-        subset: Any = None,
+        namespace: Mapping[str, object],
+        weights: Column | None = None,
+        subset: Column | None = None,
         missing: str = "drop",
     ) -> "Sample":
         expressions = {
@@ -81,7 +80,7 @@ class RowMask:
     """Collects the reasons to leave out some of the chosen rows."""
 
     def __init__(
-        self, table: Table, chosen: Rows, weights: Any = None, missing: str = "drop"
+        self, table: Table, chosen: Rows, weights: Column | None = None, missing: str = "drop"
     ) -> None:
         check_choice("missing", missing, ("drop", "raise", "none"))
         self.table, self.chosen, self.policy = table, chosen, missing
@@ -91,7 +90,7 @@ class RowMask:
         self.culprits: dict[str, int] = {}
         self.weights = None if weights is None else self._read_weights(weights)
 
-    def _read_weights(self, weights: Any) -> FloatArray:
+    def _read_weights(self, weights: Column) -> FloatArray:
         name = f"weights ({weights!r})" if isinstance(weights, str) else "weights"
         values = read_matrix(self.table.aligned(weights, "weights"), name)[self.chosen, 0].copy()
         check_finite(values, name)
@@ -148,7 +147,10 @@ class RowMask:
 
 
 def evaluate(
-    expressions: Mapping[str, Expression], mask: RowMask, namespace: Mapping[str, Any], learn: bool
+    expressions: Mapping[str, Expression],
+    mask: RowMask,
+    namespace: Mapping[str, object],
+    learn: bool,
 ) -> dict[str, Value]:
     """Evaluate each factor on the whole table, update the mask, and return the rows that it
     leaves; nothing if it leaves none."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import IntArray, Rows
+from ivjack._typing import FloatArray, Groups, IntArray, Rows
 from ivjack.exceptions import FormulaWarning, counted, unknown_name, warn
 from ivjack.formula.labels import check_labels
 from ivjack.formula.spelling import check_cluster_spelling
@@ -19,7 +19,7 @@ class Table:
     """Named columns of one length. Nothing here writes to them."""
 
     frame: pd.DataFrame
-    matrices: dict[str, Any] = field(default_factory=dict)
+    matrices: dict[str, FloatArray | pd.Series] = field(default_factory=dict)
     """Two-dimensional entries of a dict, which a data frame cannot hold."""
 
     @classmethod
@@ -51,14 +51,15 @@ class Table:
         return len(self.frame)
 
     @property
-    def names(self) -> list[Any]:
+    def names(self) -> list[str]:
         levels = [name for name in self.frame.index.names if name is not None]
         return [*self.frame.columns, *self.matrices, *levels]
 
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or name in self.matrices or name in self.frame.index.names
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: str) -> pd.Series:
+        """Return a column, or a matrix that stands in for one."""
         if name in self.matrices:
             return self.matrices[name]
         if name not in self:
@@ -118,7 +119,9 @@ class Table:
         column = as_series(values)
         return column if column.index is index else column.set_axis(index)
 
-    def spread(self, values: Any, rows: IntArray) -> Any:
+    def spread(
+        self, values: FloatArray | pd.Series | pd.DataFrame, rows: IntArray
+    ) -> FloatArray | pd.Series | pd.DataFrame:
         """Return numbers that are given on some rows on all, with NaN in the others."""
         full = np.full((len(self), *np.shape(values)[1:]), np.nan)
         full[rows] = values
@@ -193,7 +196,7 @@ class RowSelection:
     def index(self) -> pd.Index:
         return self.table.frame.index[self.positions]
 
-    def clusters(self, groups: Any) -> list[IntArray]:
+    def clusters(self, groups: Groups) -> list[IntArray]:
         """Code one or two cluster variables, given by name or as arrays, on the used rows."""
         if isinstance(groups, pd.DataFrame):
             parts = [column for _, column in groups.items()]

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
@@ -39,8 +40,8 @@ class Numeric:
 class Categorical:
     codes: IntArray
     """Positions in ``levels``; -1 where missing."""
-    levels: list[Any]
-    contrast: Any = None
+    levels: list[object]
+    contrast: object = None
 
     @property
     def width(self) -> int:
@@ -66,7 +67,7 @@ class Categorical:
         codes = self.codes if kept.all() else (np.cumsum(kept, dtype=np.int32) - 1)[self.codes]
         return Categorical(codes, levels, contrast)
 
-    def recoded(self, levels: list[Any], name: str) -> "Categorical":
+    def recoded(self, levels: list[object], name: str) -> "Categorical":
         """Code the same values by other levels, and refuse a value that they lack."""
         places = {level: place for place, level in enumerate(levels)}
         mapping = np.array([places.get(level, -2) for level in self.levels] + [-1], dtype=np.int32)
@@ -83,14 +84,14 @@ class Categorical:
 Value: TypeAlias = Numeric | Categorical
 
 
-def is_box(raw: Any) -> bool:
+def is_box(raw: object) -> bool:
     """Tell whether a factor evaluated to patsy's ``C()``."""
     return {"data", "contrast", "levels"} <= getattr(raw, "__dict__", {}).keys()
 
 
 def missing_rows(raw: Any) -> BoolArray:
     missing = np.asarray(pd.isna(raw.data if is_box(raw) else raw))
-    return missing if missing.ndim == 1 else missing.any(axis=1)
+    return missing if missing.ndim == 1 else np.logical_or.reduce(missing, axis=1)
 
 
 def take_rows(raw: Any, rows: Rows) -> Any:
@@ -115,7 +116,7 @@ def read_value(raw: Any, rows: Rows, name: str) -> Value:
     return value
 
 
-def read_categorical(raw: Any, name: str, sort: bool = True) -> Categorical:
+def read_categorical(raw: ArrayLike, name: str, sort: bool = True) -> Categorical:
     if np.ndim(raw) != 1:
         raise ValueError(f"{name} must be a single column to be categorical.")
     column = as_series(raw)
@@ -157,7 +158,7 @@ def read_matrix(raw: Any, name: str) -> FloatArray:
     return np.column_stack(columns)
 
 
-def as_series(raw: Any) -> pd.Series:
+def as_series(raw: object) -> pd.Series:
     column = raw if isinstance(raw, pd.Series) else pd.Series(raw)
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's categories
         return pd.Series(column.tolist(), column.index, "category", column.name)

@@ -18,7 +18,7 @@ def bekker_cov(design: Design, what: str, slopes: FloatArray, normal: bool) -> F
     squares = resid @ resid
     of_hat = np.eye(len(total))[:, 1:] - np.outer(of_resid, of_resid @ total[:, 1:] / squares)
     share = of_resid @ explained @ of_resid / squares
-    variance = squares / design.df_resid
+    variance = float(squares / design.df_resid)
 
     inverse_gram = design.controls.inverse_gram
     inverse = invert_moments(design, what, (explained - share * total)[1:, 1:])

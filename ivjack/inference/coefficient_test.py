@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
@@ -21,8 +22,9 @@ def null_in_words(names: Iterable[str], values: FloatArray) -> str:
     return ", ".join(f"{name} = {value:g}" for name, value in zip(names, values, strict=True))
 
 
-def real_roots(roots: FloatArray) -> FloatArray:
+def real_roots(given: ArrayLike) -> FloatArray:
     """Keep what may be real up to rounding; a spurious boundary does no harm."""
+    roots = np.asarray(given)
     return roots.real[np.abs(roots.imag) <= 1e-6 * np.abs(roots)]
 
 
@@ -104,6 +106,6 @@ class CoefficientTest:
         is_overidentified = self.design.k_instruments > self.design.k_endogenous
         return "a constant effect, " if is_overidentified else ""
 
-    def _between(self, roots: FloatArray, accepts: Callable[[FloatArray], bool]) -> Intervals:
+    def _between(self, roots: ArrayLike, accepts: Callable[[FloatArray], bool]) -> Intervals:
         """Return the steps whose combination ``(1, -step)`` is accepted."""
         return accepted_intervals(real_roots(roots), lambda step: accepts(np.array([1.0, -step])))

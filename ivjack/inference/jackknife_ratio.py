@@ -21,7 +21,8 @@ class Ratio:
     def parts(self, combination: FloatArray) -> tuple[float, float]:
         """Return the numerator and the estimate of its variance."""
         weights = np.outer(combination, combination)[self.pairs]
-        return combination @ self.numerator @ combination, weights @ self.variance @ weights
+        numerator = combination @ self.numerator @ combination
+        return np.float64(numerator), np.float64(weights @ self.variance @ weights)
 
     def variance_in_step(self) -> np.polynomial.Polynomial:
         """Return the variance at ``c = (1, -t)`` as a polynomial in t."""

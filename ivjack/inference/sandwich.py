@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class Errors:
     """The clusters that the estimator leaves out, if it does."""
 
     @classmethod
-    def read(cls, cov_type: str, cov_kwds: Mapping[str, Any], rows: UsedRows) -> "Errors":
+    def read(cls, cov_type: str, cov_kwds: Mapping[str, object], rows: UsedRows) -> "Errors":
         for key in cov_kwds:
             if key not in _KEYS.get(cov_type, ()):
                 owners = [f'cov_type="{name}"' for name, keys in _KEYS.items() if key in keys]

@@ -36,13 +36,13 @@ class _Homoskedastic(CoefficientTest):
         return np.maximum(self._extremes[0], 0)
 
     def _ratio(self, combination: FloatArray) -> float:
-        return (
+        return np.float64(
             combination @ self._explained @ combination / (combination @ self._noise @ combination)
         )
 
     def _below_largest_by(self, gap: float) -> FloatArray:
         """Return the two steps at which s is so far below its largest value."""
-        mix = np.sqrt([gap, np.ptp(self._range) - gap])
+        mix = np.sqrt(np.array([gap, np.ptp(self._range) - gap]))
         combinations = self._extremes[1] @ np.column_stack([mix, mix * [1, -1]])
         return -combinations[1] / combinations[0]
 
@@ -72,7 +72,7 @@ class Score(_Homoskedastic):
         along = inverse_form(
             combination @ self._explained @ purged, purged.T @ self._explained @ purged
         )
-        return along / (combination @ self._noise @ combination)
+        return np.float64(along / (combination @ self._noise @ combination))
 
     def _test(self, combination: FloatArray, null: str) -> TestResult:
         count = self.design.k_endogenous
@@ -122,7 +122,7 @@ class ConditionalLikelihoodRatio(_Homoskedastic):
 
     def _accepted_steps(self, alpha: float) -> Intervals:
         # The conditional critical value lies below that of chi2(K).
-        most = min(np.ptp(self._range), stats.chi2.isf(alpha, self.design.k_instruments) + 1)
+        most = min(float(np.ptp(self._range)), stats.chi2.isf(alpha, self.design.k_instruments) + 1)
         if self._pvalue(most) >= alpha:
             return [(-np.inf, np.inf)]
         critical = optimize.brentq(lambda z: self._pvalue(z) - alpha, 0, most)

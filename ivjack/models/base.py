@@ -4,14 +4,14 @@ import copy
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, cached_property
-from typing import ClassVar, Self, TypeAlias, cast
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ivjack._statsmodels import Model
-from ivjack._typing import DataOptions, FloatArray, Start
+from ivjack._typing import FloatArray, Start
 from ivjack.exceptions import cannot_predict, check_choice, check_keywords, listing
 from ivjack.formula.from_formula import DATA_OPTIONS
 from ivjack.results.handover import Handover
@@ -81,14 +81,16 @@ class BaseModel(Model):
     def check_keywords(cls, given: Collection[str], valid: Sequence[str]) -> None:
         check_keywords(given, valid)
 
-    def _take_options(self, options: Mapping[str, object], others: tuple[str, ...]) -> DataOptions:
+    def _take_options(
+        self, options: Mapping[str, object], others: tuple[str, ...]
+    ) -> dict[str, Any]:
         """Configure the model, and return the options that are among ``others``."""
         if misplaced := [name for name in options if name in FIT_OPTIONS]:
             raise TypeError(f"Pass {listing(misplaced)} to fit(), not to the model.")
         own = [option.name for option in self.own_options()]
         self.check_keywords(options, [*own, *others])
         self._configure(**{name: options[name] for name in own if name in options})
-        return cast(DataOptions, {name: options[name] for name in others if name in options})
+        return {name: options[name] for name in others if name in options}
 
     def _cov_type(self, cov_type: str | None, unknown: Mapping[str, object]) -> str:
         """Check the arguments of ``fit``, and return the covariance to use."""
@@ -103,7 +105,7 @@ class BaseModel(Model):
         return self.cov_types[0]
 
     @classmethod
-    def check_cov_type(cls, cov_type: str | None) -> None:
+    def check_cov_type(cls, cov_type: object) -> None:
         if cov_type is not None:
             check_choice("cov_type", cov_type, cls.cov_types)
 
@@ -144,8 +146,8 @@ class BaseModel(Model):
 def read_start(start: Start, names: Sequence[str] | None) -> tuple[FloatArray, Labels]:
     """Return start values as an array, and the labels of the parameters."""
     if isinstance(start, Mapping | pd.Series):
-        start = pd.Series(start)
-        names = list(start.index) if names is None else names
+        series = pd.Series(start)
+        start, names = series, list(series.index) if names is None else names
     values = np.array(start, dtype=float, ndmin=1)
     if values.ndim != 1 or not np.isfinite(values).all():
         raise ValueError("start must be a vector of finite numbers, one for each parameter.")

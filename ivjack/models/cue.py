@@ -4,24 +4,29 @@ With ``Omega = Z' diag(e^2) Z``, everything here is a form in the kernel ``K = Z
 which the engine provides as a reweighted projection. So instruments stay sparse.
 """
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import partial
 from itertools import combinations
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, warn
 from ivjack.inference.kclass import tsls_slopes
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel
 from ivjack.models.newton import Minimum, minimise
 from ivjack.projection import Columns, NotPositiveDefinite, Projection
 from ivjack.projection.kernels import block_diag
 from ivjack.projection.small import inverse_form, relative_eigen
+from ivjack.results.iv import IVResults
 
 SCAN_POINTS = 16
 MOST_MOMENTS_FORMED = 1000
@@ -247,3 +252,40 @@ class JCUE(ContinuouslyUpdated):
         found = {"j_stat": self._objective(resid).value}
         slopes = coefficients[design.controls.basis.width :]
         return Estimate(slopes, resid, purged, bread, kernel=kernel, found=found)
+
+
+@fits(CUE)
+def cue(
+    formula: str,
+    data: Data,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many", "HC0"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit the continuously updated GMM estimator. It refuses ``absorb``."""
+    return fit_formula(CUE.from_formula, locals())
+
+
+@fits(JCUE)
+def jcue(
+    formula: str,
+    data: Data,
+    *,
+    start: str = "hlim",
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit the jackknife CUE, which needs no search. It refuses ``absorb``."""
+    return fit_formula(JCUE.from_formula, locals())

@@ -1,18 +1,23 @@
 """JIVE, HLIM and HFUL on a matrix that also takes the controls out without bias."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from ivjack._typing import FloatArray, Groups
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Groups, Missing
 from ivjack.exceptions import check_number
 from ivjack.inference.hollow_moments import HollowMoments
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.grouped import GroupedModel
+from ivjack.results.iv import IVResults
 
 
 class HollowModel(GroupedModel):
@@ -140,3 +145,61 @@ class FEFUL(FELIM):
     def _eigenvalue(self) -> float:
         self.design.check_inexact(self.title)
         return self._moments.eigenvalue(self.c)
+
+
+@fits(FEJIV)
+def fejiv(
+    formula: str,
+    data: Data,
+    *,
+    groups: Groups | None = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit fixed-effect jackknife IV."""
+    return fit_formula(FEJIV.from_formula, locals())
+
+
+@fits(FELIM)
+def felim(
+    formula: str,
+    data: Data,
+    *,
+    groups: Groups | None = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit LIML for many controls, heteroskedasticity and clusters."""
+    return fit_formula(FELIM.from_formula, locals())
+
+
+@fits(FEFUL)
+def feful(
+    formula: str,
+    data: Data,
+    *,
+    c: float = 1,
+    groups: Groups | None = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit HFUL for many controls and clusters. It assumes a constant effect."""
+    return fit_formula(FEFUL.from_formula, locals())

@@ -1,19 +1,25 @@
 """Two-step and iterated efficient GMM."""
 
+from __future__ import annotations
+
 import math
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import ClassVar, Literal
 
 import numpy as np
 
+from ivjack._typing import Column, Data, Effects, EvalEnv, Missing
 from ivjack.exceptions import ConvergenceWarning, check_count, warn
 from ivjack.inference.efficient import EfficientStep, singular_reason
 from ivjack.inference.kclass import tsls_residuals
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel, sandwich
 from ivjack.models.kclass import many_instrument_bias
 from ivjack.projection import Columns, NotPositiveDefinite
+from ivjack.results.iv import IVResults
 
 MOST_STEPS = 1000
 
@@ -74,3 +80,22 @@ class GMM(IVModel):
         if many_instrument_bias(self.design, errors) > 1:
             return ["With this many instruments, GMM is biased towards OLS"]
         return []
+
+
+@fits(GMM)
+def gmm(
+    formula: str,
+    data: Data,
+    *,
+    steps: int | str = 2,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["HC0", "cluster", "HAC"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit two-step or iterated efficient GMM. It refuses ``absorb``."""
+    return fit_formula(GMM.from_formula, locals())

@@ -1,15 +1,22 @@
 """LIML and Fuller without own-observation terms, which makes them robust to heteroskedasticity."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
+from ivjack._typing import Column, Data, Effects, EvalEnv, Missing
 from ivjack.exceptions import check_number
 from ivjack.inference.hollow_moments import fuller_shifted
 from ivjack.inference.off_diagonal import solve_hlim
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.off_diagonal import OffDiagonalModel
 from ivjack.results.handover import IVHandover
+from ivjack.results.iv import IVResults
 
 
 class HLIM(OffDiagonalModel):
@@ -79,3 +86,40 @@ class HFUL(HLIM):
     def hand_over(self) -> IVHandover:
         handover = super().hand_over()
         return handover if self.c == 1 else replace(handover, own_residuals_in=())
+
+
+@fits(HLIM)
+def hlim(
+    formula: str,
+    data: Data,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit HLIM: LIML for heteroskedasticity and many instruments."""
+    return fit_formula(HLIM.from_formula, locals())
+
+
+@fits(HFUL)
+def hful(
+    formula: str,
+    data: Data,
+    *,
+    c: float = 1,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit HFUL: the usual choice with many instruments and few controls."""
+    return fit_formula(HFUL.from_formula, locals())

@@ -8,8 +8,8 @@ from typing import ClassVar, Never, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivjack._typing import Column, Data, DataOptions, FloatArray, SparseMatrix
-from ivjack.design import Design
+from ivjack._typing import Column, Data, FloatArray, SparseMatrix
+from ivjack.design import Design, Regression
 from ivjack.exceptions import REMOVED, ManyControlsWarning, listing, warn
 from ivjack.formula import variables_from_arrays, variables_from_formula
 from ivjack.formula.from_formula import DATA_OPTIONS
@@ -88,7 +88,8 @@ class IVModel(BaseModel):
         instrument: ArrayLike | SparseMatrix | None = None,
         **options: object,
     ) -> None:
-        data_options = self._read_options(options, ("absorb", "weights", "missing"))
+        self._check_absorb(options.get("absorb") is not None)
+        data_options = self._take_options(options, ("absorb", "weights", "missing"))
         variables = variables_from_arrays(endog, exog, instrument, **data_options)
         self._bind(self._affordable(Design(variables)).check())
 
@@ -113,7 +114,8 @@ class IVModel(BaseModel):
             other names are looked up), and the estimator's own options.
         """
         model = cls.__new__(cls)
-        data_options = model._read_options({**options, "subset": subset}, DATA_OPTIONS)
+        model._check_absorb(options.get("absorb") is not None)
+        data_options = model._take_options({**options, "subset": subset}, DATA_OPTIONS)
         variables = variables_from_formula(
             formula, data, absorb_unasked=cls.takes_absorb, **data_options
         )
@@ -121,12 +123,12 @@ class IVModel(BaseModel):
         return model
 
     @classmethod
-    def from_design(cls, design: Design, **options: object) -> Self:
+    def from_design(cls, design: Regression, **options: object) -> Self:
         """Build the model on a checked design, sharing its factorisation."""
         if not isinstance(design, Design):
             raise TypeError(f"{cls.title} needs instruments, and this design has none.")
         model = cls.__new__(cls)
-        model._read_options(options, ())
+        model._take_options(options, ())
         model._check_absorb(bool(design.names.absorbed))
         model._bind(model._affordable(design))
         return model
@@ -134,10 +136,6 @@ class IVModel(BaseModel):
     def _affordable(self, design: Design) -> Design:
         check_peak(design.span, self.dense_copies)
         return design
-
-    def _read_options(self, options: Mapping[str, object], others: tuple[str, ...]) -> DataOptions:
-        self._check_absorb(options.get("absorb") is not None)
-        return self._take_options(options, others)
 
     def _check_absorb(self, absorbs: bool) -> None:
         if absorbs and not self.takes_absorb:
@@ -263,7 +261,7 @@ class IVModel(BaseModel):
         return without_rounding(cov, design.usual_variances(estimate.resid))
 
     @classmethod
-    def check_cov_type(cls, cov_type: str | None) -> None:
+    def check_cov_type(cls, cov_type: object) -> None:
         owners = [key for key, each in cls.estimators.items() if cov_type in each.cov_types]
         if owners and cov_type not in cls.cov_types:
             named = (f"{cls.estimators[key].__name__} ({key})" for key in owners)

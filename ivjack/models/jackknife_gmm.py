@@ -199,6 +199,7 @@ class _Point:
     def _adjusted(self) -> list[FloatArray]:
         """Return, for each parameter, the rows ``dg - dOmega Omega^-1 g / 2``, whitened."""
         slopes = self._derivatives_of("moments", "jacobian")
+        changes: list[FloatArray]
         if self.model.omega is None:
             changes = [slope.T @ self.moments + self.moments.T @ slope for slope in slopes]
         else:

@@ -1,19 +1,24 @@
 """The jackknife instrumental-variable estimators of Angrist, Imbens and Krueger."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from ivjack._typing import IntArray
+from ivjack._typing import Column, Data, Effects, EvalEnv, IntArray, Missing
 from ivjack.exceptions import check_choice
 from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.off_diagonal import OffDiagonalMoments
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import sandwich
 from ivjack.models.off_diagonal import OffDiagonalModel
 from ivjack.projection import Columns, scale_rows
+from ivjack.results.iv import IVResults
 
 
 class JIVE(OffDiagonalModel):
@@ -101,3 +106,23 @@ class JIVE(OffDiagonalModel):
             return 1.0
         self.design.check_inexact(self.title)
         return float(np.sqrt(self.design.net_gram[1, 1] / self.design.net_gram[0, 0]))
+
+
+@fits(JIVE)
+def jive(
+    formula: str,
+    data: Data,
+    *,
+    variant: int = 1,
+    reverse: bool = False,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["many", "HC0", "cluster"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit jackknife IV, whose first stage leaves out each row in turn."""
+    return fit_formula(JIVE.from_formula, locals())

@@ -1,16 +1,21 @@
 """2SLS with the jackknife's bias correction."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Literal
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel, sandwich
 from ivjack.models.kclass import TSLS
+from ivjack.results.iv import IVResults
 
 
 class IVJackknife(IVModel):
@@ -60,3 +65,21 @@ class IVJackknife(IVModel):
             "Jackknife 2SLS keeps part of the bias of 2SLS: under weak instruments its 5% Wald "
             "test rejects 10% to 40% of the time"
         ]
+
+
+@fits(IVJackknife)
+def jn2sls(
+    formula: str,
+    data: Data,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["jackknife", "HC0"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit 2SLS with the jackknife's bias correction."""
+    return fit_formula(IVJackknife.from_formula, locals())

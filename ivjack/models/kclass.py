@@ -1,11 +1,14 @@
 """The k-class: estimators that solve ``X'(I - kappa M)(y - X delta) = 0``."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.design import Design
 from ivjack.exceptions import check_number
 from ivjack.inference.bekker import bekker_cov
@@ -16,8 +19,10 @@ from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel, sandwich
 from ivjack.projection import Columns
+from ivjack.results.iv import IVResults
 
 
 def many_instrument_bias(design: Design, errors: Errors) -> float:
@@ -233,3 +238,96 @@ class Fuller(LIML):
 
     def _excess(self) -> float:
         return liml_excess(self.design, self.title, self.c)
+
+
+@fits(KClass)
+def kclass(
+    formula: str,
+    data: Data,
+    *,
+    kappa: float | None = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit the k-class estimator with a given kappa."""
+    return fit_formula(KClass.from_formula, locals())
+
+
+@fits(TSLS)
+def tsls(
+    formula: str,
+    data: Data,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "jackknife"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit two-stage least squares."""
+    return fit_formula(TSLS.from_formula, locals())
+
+
+@fits(Nagar)
+def nagar(
+    formula: str,
+    data: Data,
+    *,
+    modified: bool = False,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit Nagar's bias-corrected 2SLS."""
+    return fit_formula(Nagar.from_formula, locals())
+
+
+@fits(LIML)
+def liml(
+    formula: str,
+    data: Data,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "bekker", "cse"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit limited-information maximum likelihood."""
+    return fit_formula(LIML.from_formula, locals())
+
+
+@fits(Fuller)
+def fuller(
+    formula: str,
+    data: Data,
+    *,
+    c: float = 1,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "bekker", "cse"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit Fuller's modification of LIML, which has finite moments."""
+    return fit_formula(Fuller.from_formula, locals())

@@ -1,18 +1,23 @@
 """Jackknife estimators that also allow for many controls: ``beta = (T'D)^-1 T'y`` with T = CD."""
 
-from typing import ClassVar
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from ivjack._typing import FloatArray, Groups
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Groups, Missing
 from ivjack.inference.jackknife_score import ScoreMoments
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
+from ivjack.models.functions import fit_formula, fits
 from ivjack.models.grouped import GroupedModel
 from ivjack.models.iv import sandwich
 from ivjack.projection import Columns, scale_rows
+from ivjack.results.iv import IVResults
 
 HARMFUL_BIAS = 0.2
 """In standard errors, if the two equations' errors were fully correlated."""
@@ -168,3 +173,60 @@ class CJIVE(ControlsFirstModel):
         added = clustered.own @ (clustered.own.complement().power(-1) @ sample.unexplained[:, 1:])
         surprises = design.unexplained[:, 1:] + clustered.lift(added)
         return design.net[:, 1:] - design.controls.projection.residuals(surprises)
+
+
+@fits(UJIVE)
+def ujive(
+    formula: str,
+    data: Data,
+    *,
+    center: bool = True,
+    groups: Groups | None = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["hte", "HC0", "cluster", "many"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit UJIVE: the usual choice for judge designs with many fixed effects."""
+    return fit_formula(UJIVE.from_formula, locals())
+
+
+@fits(IJIVE)
+def ijive(
+    formula: str,
+    data: Data,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["hte", "HC0", "cluster"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit improved jackknife IV: JIVE1 after the controls are partialled out."""
+    return fit_formula(IJIVE.from_formula, locals())
+
+
+@fits(CJIVE)
+def cjive(
+    formula: str,
+    data: Data,
+    *,
+    groups: Groups | None = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["cluster"] | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> IVResults:
+    """Fit cluster jackknife IV, whose first stage leaves out each of the ``groups``."""
+    return fit_formula(CJIVE.from_formula, locals())

@@ -189,6 +189,7 @@ def _cell_columns(span: Span) -> tuple[IntArray, Matrix, Matrix, IntArray]:
     levels = [codes.count_levels(factor) for factor in factors]
     offsets = np.cumsum([0, *levels])
     order = sorted(range(len(factors)), key=lambda k: -levels[k])
+    rows: IntArray
     if span.sparse:
         # Sparse columns differ from row to row, so each row is a cell.
         rows = np.argsort(factors[order[0]], kind="stable") if order else np.arange(span.nobs)

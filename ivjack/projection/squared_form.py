@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ivjack._typing import FloatArray, Matrix, Rows
+from ivjack._typing import FloatArray, IntArray, Matrix, Rows
 from ivjack.projection import codes, kernels
 from ivjack.projection.columns import Columns
 from ivjack.projection.dense import DenseBasis
@@ -79,6 +79,8 @@ def _sparse_with_sparse(
         return
 
     joint = first.cell if same else codes.cross([first.cell, second.cell])
+    cells1: IntArray
+    cells2: IntArray
     if same:
         cells1 = cells2 = np.arange(len(first.cell_mass))
     else:
@@ -90,7 +92,7 @@ def _sparse_with_sparse(
     lead_lead, lead_rest, rest_lead, rest_rest = [], [], [], []
     for rows, values in columns:
         weighted = values if scale is None else values * scale[rows] ** 2
-        mass = np.bincount(joint[rows], weighted, minlength=len(cells1))
+        mass = np.bincount(joint[rows], weighted, minlength=len(cells1)).astype(float, copy=False)
         used = np.flatnonzero(mass)
         lead1, rest1 = (block[cells1[used]].T.tocsr() for block in (first.lead, first.rest))
         lead2, rest2 = (

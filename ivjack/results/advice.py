@@ -107,9 +107,7 @@ def _weakness(judged: Judged, f_stat: float) -> str:
         if reason := test.obstacle():
             return f"{weak}. No robust test applies: {reason}."
         if design.k_endogenous == 1:
-            region = ConfidenceSet(
-                test.accepted(0.05), 0.05, test.method, design.names.endogenous[0]
-            )
+            region = ConfidenceSet(test.accepted(0.05), 0.05, "auto", design.names.endogenous[0])
             call += f", whose 95% set is {region}"
     except ValueError as error:
         return f"{weak}. No robust test applies: {error}"

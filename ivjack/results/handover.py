@@ -84,6 +84,9 @@ class FittedModel(Protocol):
 
 class FittedIVModel(FittedModel, Protocol):
     @property
+    def key(self) -> str: ...
+
+    @property
     def design(self) -> Design: ...
 
     @property

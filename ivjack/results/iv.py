@@ -1,7 +1,7 @@
 """The results of every instrumental-variable estimator."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Unpack
 
@@ -350,7 +350,8 @@ class IVResults(MakeTablesPlugin, InvertingResults):
         key = f"{method} {options}"
         if key not in self._prepared:
             check_keywords(options, list(inspect.signature(kind).parameters)[3:])
-            self._prepared[key] = kind(design, self.errors, self.use_t, **options)
+            set_up: Callable[..., CoefficientTest] = kind
+            self._prepared[key] = set_up(design, self.errors, self.use_t, **options)
         return self._prepared[key]
 
     def _described(self, region: ConfidenceSet, options: TestOptions) -> ConfidenceSet:

@@ -1,9 +1,11 @@
 """Predictions for new data, absorbed effects included."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ivjack._typing import FloatArray, IntArray, NewData
 from ivjack.design import Regression
@@ -30,7 +32,8 @@ class Predictor:
 
     @classmethod
     def of(cls, design: Regression, params: FloatArray, fitted: FloatArray) -> "Predictor":
-        undetermined, rest, effects = None, np.zeros(design.nobs), []
+        undetermined, effects = None, []
+        rest: FloatArray = np.zeros(design.nobs)
         if design.collinear:
             undetermined, rest = _vanishing_combination(design)
         if design.controls.absorbed is not None:
@@ -48,7 +51,8 @@ class Predictor:
             new = self.recipe.build(exog)
         else:
             new = self._matrix_rows(exog)
-        gaps, sizes = self._effect_sums(new, 1), np.zeros(1)
+        gaps = self._effect_sums(new, 1)
+        sizes: FloatArray = np.zeros(1)
         if new.regressors.width != len(self.places):
             if self.undetermined is not None:
                 gaps = gaps + new.regressors @ self.undetermined
@@ -96,7 +100,7 @@ class Predictor:
         if isinstance(exog, pd.DataFrame) and set(self.regressors) <= set(exog.columns):
             exog = exog[self.regressors]
         matrix = read_matrix(exog, "exog")
-        if np.ndim(exog) == 1 and len(self.regressors) > 1:
+        if np.ndim(cast(ArrayLike, exog)) == 1 and len(self.regressors) > 1:
             matrix, exog = matrix.T, None
         if matrix.shape[1] not in (len(self.regressors), len(self.places)):
             raise ValueError(

@@ -1,16 +1,21 @@
 """The density-weighted average derivative."""
 
-from typing import ClassVar
+from __future__ import annotations
+
+from typing import ClassVar, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, EvalEnv, FloatArray, Missing
 from ivjack.inference.pseudo_values import LinearPseudoValues, pair_correction, pair_pseudo_values
 from ivjack.models.base import Covariances
+from ivjack.models.functions import fit_formula, fits
 from ivjack.results.labels import Labels
+from ivjack.results.testable import TestableResults
 from ivjack.semiparametric.kernel_model import KernelModel
 from ivjack.semiparametric.model import Likelihood
-from ivjack.semiparametric.smoothing import Smoother
+from ivjack.semiparametric.smoothing import KernelName, Smoother
 
 
 class AverageDerivative(KernelModel):
@@ -51,11 +56,12 @@ class AverageDerivative(KernelModel):
     }
     _holds_rows = ("sample", "_deviations")
 
+    def _default_bandwidth(self) -> FloatArray:
+        return self._bandwidth_at(2 / (2 * self.order + len(self.sample.names) + 2)) / 2
+
     def _estimate(self) -> None:
         sample = self.sample
         nobs, size = sample.points.shape
-        if self.bandwidth is None:
-            self.bandwidth = self._bandwidth_at(2 / (2 * self.order + size + 2)) / 2
         row_sums, squares, overlap = np.empty((nobs, size)), np.zeros((size, size)), 0.0
         for rows, weights, gradient in Smoother(sample.points, self.bandwidth, self._kernel).blocks(
             slope=True
@@ -93,3 +99,21 @@ class AverageDerivative(KernelModel):
         slopes = np.broadcast_to(np.eye(size), (self.nobs, size, size))
         values = LinearPseudoValues(self.params[chosen], self._deviations[:, chosen], slopes)
         return values if method == "jel" else values.modified(self._corrected[chosen, chosen])
+
+
+@fits(AverageDerivative)
+def average_derivative(
+    formula: str,
+    data: Data,
+    *,
+    bandwidth: ArrayLike | None = None,
+    kernel: KernelName = "gaussian",
+    order: int = 2,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["small_bandwidth", "jackknife"] | None = None,
+    use_t: bool = False,
+) -> TestableResults:
+    """Estimate the density-weighted average derivative."""
+    return fit_formula(AverageDerivative.from_formula, locals())

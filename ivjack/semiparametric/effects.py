@@ -1,13 +1,23 @@
 """Two uses of `KernelMoments`: treatment effects and weighted average derivatives."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, EvalEnv, FloatArray, Missing
 from ivjack.exceptions import listing
+from ivjack.models.functions import fit_formula, fits
+from ivjack.results.testable import TestableResults
 from ivjack.semiparametric.kernel_model import KernelModel
 from ivjack.semiparametric.kernel_moments import KernelMoments
+from ivjack.semiparametric.smoothing import KernelName
+
+Weight: TypeAlias = Column | Callable[[pd.DataFrame], ArrayLike]
 
 
 class ATE(KernelMoments):
@@ -27,7 +37,11 @@ class ATE(KernelMoments):
     _column_options = ("treatment",)
 
     def _configure(  # type: ignore[override]
-        self, treatment: Any = None, bandwidth: Any = None, kernel: str = "gaussian", order: int = 2
+        self,
+        treatment: Column | None = None,
+        bandwidth: ArrayLike | None = None,
+        kernel: str = "gaussian",
+        order: int = 2,
     ) -> None:
         if treatment is None:
             raise TypeError('Name the treatment, as in treatment="d".')
@@ -42,7 +56,7 @@ class ATE(KernelMoments):
         return treated
 
     def _parameters(self) -> tuple[FloatArray, list[str]]:
-        return np.zeros(1), [self.treatment or "treatment"]
+        return np.zeros(1), [str(self.treatment or "treatment")]
 
     def _moments(self, theta: FloatArray, fitted: FloatArray) -> FloatArray:
         return fitted[:, 1:] - fitted[:, :1] - theta
@@ -68,7 +82,11 @@ class WeightedAverageDerivative(KernelMoments):
     derivative = True
 
     def _configure(  # type: ignore[override]
-        self, weight: Any = None, bandwidth: Any = None, kernel: str = "gaussian", order: int = 2
+        self,
+        weight: Weight | None = None,
+        bandwidth: ArrayLike | None = None,
+        kernel: str = "gaussian",
+        order: int = 2,
     ) -> None:
         KernelModel._configure(self, bandwidth, kernel, order)
         self.weight = weight
@@ -78,3 +96,41 @@ class WeightedAverageDerivative(KernelMoments):
 
     def _moments(self, theta: FloatArray, fitted: FloatArray) -> FloatArray:
         return (fitted.T * self.sample.extras.get("weight", 1.0)).T - theta
+
+
+@fits(ATE)
+def ate(
+    formula: str,
+    data: Data,
+    *,
+    treatment: Column | None = None,
+    bandwidth: ArrayLike | None = None,
+    kernel: KernelName = "gaussian",
+    order: int = 2,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["jackknife"] | None = None,
+    use_t: bool = False,
+) -> TestableResults:
+    """Estimate an average treatment effect by kernel regression."""
+    return fit_formula(ATE.from_formula, locals())
+
+
+@fits(WeightedAverageDerivative)
+def weighted_average_derivative(
+    formula: str,
+    data: Data,
+    *,
+    weight: Weight | None = None,
+    bandwidth: ArrayLike | None = None,
+    kernel: KernelName = "gaussian",
+    order: int = 2,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["jackknife"] | None = None,
+    use_t: bool = False,
+) -> TestableResults:
+    """Estimate a weighted average derivative by kernel regression."""
+    return fit_formula(WeightedAverageDerivative.from_formula, locals())

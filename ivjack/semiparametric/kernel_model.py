@@ -2,11 +2,12 @@
 
 from collections import ChainMap
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, FloatArray
 from ivjack.exceptions import counted, listing
 from ivjack.formula.coding import row_products
 from ivjack.formula.expression import caller_namespace
@@ -44,15 +45,20 @@ class KernelModel(JELModel):
     """The model's options that name or hold one more column of the data."""
     _holds_rows: ClassVar[tuple[str, ...]] = ("sample",)
 
-    def _configure(self, bandwidth: Any = None, kernel: str = "gaussian", order: int = 2) -> None:
-        self.bandwidth, self.kernel, self.order = bandwidth, kernel, order
+    bandwidth: FloatArray
+    """Set when the sample is read, since the default depends on it."""
+
+    def _configure(
+        self, bandwidth: ArrayLike | None = None, kernel: str = "gaussian", order: int = 2
+    ) -> None:
+        self._asked_bandwidth, self.kernel, self.order = bandwidth, kernel, order
         self._kernel = Kernel(kernel, order)
 
     @property
     def description(self) -> str:
         return self.title
 
-    def __init__(self, endog: Any, exog: Any, **options: Any) -> None:
+    def __init__(self, endog: ArrayLike, exog: ArrayLike, **options: object) -> None:
         data_options = self._take_options(options, ("missing",))
         given = {
             name: value
@@ -76,7 +82,9 @@ class KernelModel(JELModel):
         )
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
+    def from_formula(
+        cls, formula: str, data: Data, subset: Column | None = None, **options: object
+    ) -> Self:
         """Build the model from ``"y ~ x1 + x2"``; every regressor must be continuous."""
         model = cls.__new__(cls)
         data_options = model._take_options({**options, "subset": subset}, cls.data_options)
@@ -87,7 +95,7 @@ class KernelModel(JELModel):
             raise ValueError(
                 f'The formula needs a regressor to smooth over, as in "{cls.example}".'
             )
-        beside: dict[str, Any] = {}
+        beside: dict[str, object] = {}
         columns = {}
         for name in cls._column_options:
             if isinstance(value := getattr(model, name), str):
@@ -129,12 +137,17 @@ class KernelModel(JELModel):
         for name in self._column_options:
             if not isinstance(getattr(self, name), str):
                 setattr(self, name, None)
-        if self.bandwidth is not None:
-            self.bandwidth = read_bandwidth(self.bandwidth, sample.names)
+        asked = self._asked_bandwidth
+        self.bandwidth = (
+            self._default_bandwidth() if asked is None else read_bandwidth(asked, sample.names)
+        )
         self._estimate()
 
     def _estimate(self) -> None:
-        """Set ``bandwidth`` if it is None, ``params`` and ``data``."""
+        """Set ``params`` and ``data``."""
+        raise NotImplementedError
+
+    def _default_bandwidth(self) -> FloatArray:
         raise NotImplementedError
 
     def _bandwidth_at(self, rate: float) -> FloatArray:

@@ -1,24 +1,31 @@
 """Moment conditions that contain a kernel regression."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize, stats
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, EvalEnv, FloatArray, Missing, Start
 from ivjack.exceptions import counted, listing
 from ivjack.inference.coefficient_test import Intervals
 from ivjack.inference.el_solver import empirical_likelihood
 from ivjack.inference.pseudo_values import LinearPseudoValues
 from ivjack.models.base import Covariances, read_start
+from ivjack.models.functions import fit_formula, fits
 from ivjack.results.labels import Labels
+from ivjack.results.testable import TestableResults
 from ivjack.semiparametric.kernel_model import KernelModel
 from ivjack.semiparametric.kernel_regression import KernelRegression, second_neighbour_distance
 from ivjack.semiparametric.model import Likelihood
-from ivjack.semiparametric.smoothing import Smoother
+from ivjack.semiparametric.smoothing import KernelName, Smoother
 
+Moment: TypeAlias = Callable[[Any, FloatArray, FloatArray], ArrayLike]
 MOST_WIDENING = 4
 """How far the default bandwidth may grow so that every row has neighbours."""
 
@@ -73,19 +80,25 @@ class KernelMoments(KernelModel):
         "moment",
     )
     derivative = False
-    _given: Any = None
+    _given: pd.DataFrame | FloatArray | None = None
 
-    def __init__(self, endog: Any, exog: Any, data: Any = None, **options: Any) -> None:
+    def __init__(
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        data: pd.DataFrame | FloatArray | None = None,
+        **options: object,
+    ) -> None:
         self._given = data
         super().__init__(endog, exog, **options)
 
     def _configure(  # type: ignore[override]
         self,
-        moment: Callable[[Any, FloatArray, FloatArray], Any] | None = None,
-        start: Any = 0.0,
+        moment: Moment | None = None,
+        start: Start = 0.0,
         derivative: bool = False,
-        by: Any = None,
-        bandwidth: Any = None,
+        by: Column | None = None,
+        bandwidth: ArrayLike | None = None,
         kernel: str = "gaussian",
         order: int = 2,
     ) -> None:
@@ -121,6 +134,9 @@ class KernelMoments(KernelModel):
     def _groups(self) -> FloatArray | None:
         return self.sample.extras.get("by")
 
+    def _default_bandwidth(self) -> FloatArray:
+        return self._bandwidth_at(1 / (self.order + len(self.sample.names) + self.derivative))
+
     def _smooth(self) -> KernelRegression:
         sample, groups = self.sample, self._groups()
         members = (
@@ -128,11 +144,7 @@ class KernelMoments(KernelModel):
             if groups is None
             else 1.0 * (groups[:, None] == np.unique(groups))
         )
-        is_default = self.bandwidth is None
-        if is_default:
-            self.bandwidth = self._bandwidth_at(
-                1 / (self.order + sample.points.shape[1] + self.derivative)
-            )
+        is_default = self._asked_bandwidth is None
         distance = second_neighbour_distance(
             Smoother(sample.points, self.bandwidth, self._kernel), members
         )
@@ -210,7 +222,7 @@ class KernelMoments(KernelModel):
         slopes = np.broadcast_to(np.eye(size), (self.nobs, size, size))
         return LinearPseudoValues(self.params[chosen] + drift, values - drift, slopes)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # A notebook's function cannot be loaded elsewhere; additive moments no longer need it.
         settled = {"_is_additive": self._is_additive} if self.data.rows is not None else {}
         return {**super().__getstate__(), **settled, "moment": None}
@@ -246,3 +258,25 @@ class _Refitted:
         if excess(self.centre) > 0:
             raise ValueError("JEL rejects the estimate itself; use a larger bandwidth.")
         return [(end(-1), end(1))]
+
+
+@fits(KernelMoments)
+def kernel_moments(
+    formula: str,
+    data: Data,
+    *,
+    moment: Moment | None = None,
+    start: Start = 0.0,
+    derivative: bool = False,
+    by: Column | None = None,
+    bandwidth: ArrayLike | None = None,
+    kernel: KernelName = "gaussian",
+    order: int = 2,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["jackknife"] | None = None,
+    use_t: bool = False,
+) -> TestableResults:
+    """Solve moment conditions that contain a kernel regression."""
+    return fit_formula(KernelMoments.from_formula, locals())

@@ -1,14 +1,17 @@
 """Regression with up to nearly as many controls as rows."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing, SparseMatrix
 from ivjack.design import Regression
 from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.exceptions import ConvergenceWarning, check_choice, counted, give, warn
@@ -22,10 +25,12 @@ from ivjack.inference.outcomes import accepted_intervals
 from ivjack.inference.pseudo_values import LinearPseudoValues, pair_pseudo_values, warn_unmodified
 from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import Covariances
+from ivjack.models.functions import fit_formula, fits
 from ivjack.projection import Projection, Span, kernels, scale_rows
 from ivjack.results.labels import Labels
 from ivjack.results.report import control_notes
 from ivjack.results.summary import Report, number
+from ivjack.results.testable import TestableResults
 from ivjack.semiparametric.model import JELModel, Likelihood
 
 MOST_ROWS_FACTORED = 1000
@@ -78,7 +83,11 @@ class ManyCovariates(JELModel):
         return "OLS"
 
     def __init__(
-        self, endog: Any, exog: Any, target: str | int | None = None, **options: Any
+        self,
+        endog: ArrayLike,
+        exog: ArrayLike | SparseMatrix,
+        target: str | int | None = None,
+        **options: object,
     ) -> None:
         data_options = self._take_options(
             {**options, "target": target}, ("absorb", "weights", "missing")
@@ -93,7 +102,9 @@ class ManyCovariates(JELModel):
         self._bind(Regression(sample.variables(is_control, nothing, ArrayInstruments([]))))
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Self:
+    def from_formula(
+        cls, formula: str, data: Data, subset: Column | None = None, **options: object
+    ) -> Self:
         """Build the model from a patsy formula; ``target`` names one of its terms."""
         model = cls.__new__(cls)
         data_options = model._take_options({**options, "subset": subset}, DATA_OPTIONS)
@@ -273,3 +284,21 @@ def _unbiased_variances(projection: Projection, squares: FloatArray) -> FloatArr
     if failed:
         warn('The "cjn" covariance did not converge; use "leave_out".', ConvergenceWarning)
     return solution
+
+
+@fits(ManyCovariates)
+def many_covariates(
+    formula: str,
+    data: Data,
+    *,
+    target: str | int | None = None,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: Literal["leave_out", "cjn", "jackknife", "HC0"] | None = None,
+    use_t: bool = False,
+) -> TestableResults:
+    """Fit OLS for one coefficient, with inference that allows for many controls."""
+    return fit_formula(ManyCovariates.from_formula, locals())

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, Never, Protocol
+from typing import ClassVar, Never, Protocol, Self
 
-from ivjack._typing import FloatArray
+from ivjack._typing import Column, Data, FloatArray
 from ivjack.design.sources import UsedRows
 from ivjack.exceptions import REMOVED
 from ivjack.inference.coefficient_test import Intervals, null_in_words
@@ -51,6 +51,12 @@ class JELModel(BaseModel):
 
     def _describe(self, cov_type: str) -> Report:
         """Return the summary's own facts and notes."""
+        raise NotImplementedError
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Data, subset: Column | None = None, **options: object
+    ) -> Self:
         raise NotImplementedError
 
     @property

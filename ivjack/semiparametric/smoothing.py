@@ -4,18 +4,20 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.polynomial import Polynomial, polynomial
+from numpy.typing import ArrayLike
 from scipy import special
 
-from ivjack._typing import FloatArray
+from ivjack._typing import BoolArray, FloatArray
 from ivjack.exceptions import check_choice, listing
 from ivjack.parallel import with_progress
 from ivjack.projection.kernels import row_blocks
 from ivjack.results.saving import saved_as
 
+KernelName: TypeAlias = Literal["gaussian", "epanechnikov", "biweight", "triweight"]
 _EXPONENTS = {"epanechnikov": 1, "biweight": 2, "triweight": 3}
 """These kernels are powers of ``1 - u^2`` on [-1, 1]."""
 GAUSSIAN_REACH = 8.0
@@ -47,9 +49,9 @@ class Kernel:
         moments = np.array([[self._moment(a + b) for a in range(size)] for b in range(size)])
         value = Polynomial(np.linalg.solve(moments, np.eye(size)[0]))
         if self.name == "gaussian":
-            return value.coef, (2 * value.deriv() - value).coef
+            return value.coef.astype(float), (2 * value.deriv() - value).coef.astype(float)
         value *= Polynomial([1, -1]) ** _EXPONENTS[self.name]
-        return value.coef, 2 * value.deriv().coef
+        return value.coef.astype(float), 2 * value.deriv().coef.astype(float)
 
     @property
     def spread(self) -> float:
@@ -60,7 +62,7 @@ class Kernel:
     def reach(self) -> float:
         return GAUSSIAN_REACH if self.name == "gaussian" else 1.0
 
-    def _envelope(self, squared: FloatArray) -> FloatArray:
+    def _envelope(self, squared: FloatArray) -> FloatArray | BoolArray:
         if self.name != "gaussian":
             return squared < 1
         # The cap keeps products of weights clear of slow subnormal numbers.
@@ -77,7 +79,7 @@ class Kernel:
         return value, slope * distance
 
 
-def _evaluate(coefficients: FloatArray, points: FloatArray) -> Any:
+def _evaluate(coefficients: FloatArray, points: FloatArray) -> FloatArray:
     return coefficients[0] if len(coefficients) == 1 else polynomial.polyval(points, coefficients)
 
 
@@ -114,7 +116,7 @@ class Smoother:
             yield rows, weights, gradient
 
 
-def read_bandwidth(bandwidth: Any, names: list[str]) -> FloatArray:
+def read_bandwidth(bandwidth: ArrayLike, names: list[str]) -> FloatArray:
     values = np.asarray(bandwidth)
     is_numbers = values.dtype.kind in "iuf" and values.shape in ((), (len(names),))
     if not is_numbers or not (np.isfinite(values) & (values > 0)).all():

@@ -1,12 +1,11 @@
 """Seeded instrumental-variable designs with a known true coefficient."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Seed
 from ivjack.design import Design, Regression
 from ivjack.exceptions import check_count, check_number, check_share
 from ivjack.formula.from_arrays import plain_variables
@@ -32,7 +31,7 @@ class _NumericDesign(SimulationDesign):
         """Return y, x and the excluded instruments."""
         raise NotImplementedError
 
-    def draw(self, seed: Any = None) -> Draw:
+    def draw(self, seed: Seed = None) -> Draw:
         outcome, regressor, instruments = self._columns(np.random.default_rng(seed))
         names = [f"z{k + 1}" for k in range(instruments.shape[1])]
         data = pd.DataFrame(
@@ -42,7 +41,7 @@ class _NumericDesign(SimulationDesign):
             data, f"y ~ {'' if self.has_intercept else '0 + '}[x ~ {' + '.join(names)}]", self.truth
         )
 
-    def prepare(self, seed: Any) -> Regression:
+    def prepare(self, seed: Seed) -> Regression:
         outcome, regressor, instruments = self._columns(np.random.default_rng(seed))
         controls = np.ones((len(outcome), int(self.has_intercept)))
         return Design(plain_variables(outcome, regressor, controls, instruments)).check()
@@ -170,7 +169,7 @@ class QuarterOfBirth(SimulationDesign):
         )
         check_share("rho", self.rho, least=-1)
 
-    def draw(self, seed: Any = None) -> Draw:
+    def draw(self, seed: Seed = None) -> Draw:
         rng = np.random.default_rng(seed)
         sizes = np.linspace(1, 20, self.states)
         quarter, year = rng.integers(4, size=self.n), rng.integers(self.years, size=self.n)

@@ -1,16 +1,15 @@
 """A judge design, with periods, shifts and unequal effects if they are asked for."""
 
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import FloatArray, IntArray, Seed
 from ivjack.exceptions import check_count, check_number, check_share
 from ivjack.simulation.base import Draw, SimulationDesign
-from ivjack.studies.choices import following_clusters
+from ivjack.studies.choices import Estimators, following_clusters
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +71,7 @@ class Judges(SimulationDesign):
         return f"Judges({', '.join(shown)})"
 
     @property
-    def default_estimators(self) -> Any:
+    def default_estimators(self) -> Estimators | None:
         return following_clusters("shift") if self.shift_size > 1 else None
 
     def _judges_of(self, rng: np.random.Generator, shifts: int) -> IntArray:
@@ -80,7 +79,7 @@ class Judges(SimulationDesign):
         others = rng.choice(self.judges, shifts - 2 * self.judges, p=caseloads / caseloads.sum())
         return rng.permutation(np.concatenate([np.arange(self.judges).repeat(2), others]))
 
-    def draw(self, seed: Any = None) -> Draw:
+    def draw(self, seed: Seed = None) -> Draw:
         rng, shift = np.random.default_rng(seed), np.arange(self.n) // self.shift_size
         shifts = int(shift[-1]) + 1
         judge = self._judges_of(rng, shifts)[shift]

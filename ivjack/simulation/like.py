@@ -1,19 +1,18 @@
 """A simulation design that imitates the user's own study."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Seed
 from ivjack.design import Design
 from ivjack.design.leave_out import confines_instruments
 from ivjack.formula.parsing import column_code
 from ivjack.projection import Columns, codes, scale_rows
 from ivjack.projection.blockwise.screen import has_quick_blocks, own_form
 from ivjack.projection.small import relative_eigen
+from ivjack.results.iv import IVResults
 from ivjack.simulation.base import Draw, SimulationDesign
-from ivjack.studies.choices import following_clusters
+from ivjack.studies.choices import Estimators, following_clusters
 
 
 class Like(SimulationDesign):
@@ -29,7 +28,7 @@ class Like(SimulationDesign):
         The cluster of each row; without clusters each row is one.
     """
 
-    def __init__(self, results: Any) -> None:
+    def __init__(self, results: IVResults) -> None:
         whole, errors = results.model.design, results.errors
         design, names = whole.leave_out_sample(), results.model.exog_names
         self.slopes = np.asarray(results.params)[[names.index(name) for name in results.targets]]
@@ -51,7 +50,7 @@ class Like(SimulationDesign):
         self.means[:, 1:] += signal
 
     @property
-    def default_estimators(self) -> Any:
+    def default_estimators(self) -> Estimators | None:
         if self._labels is None:
             return None
         return following_clusters(self._labels, not confines_instruments(self.design, self._labels))
@@ -74,18 +73,18 @@ class Like(SimulationDesign):
         shares, axes = relative_eigen(expected, design.explained_gram[1:, 1:])
         return axes * np.sqrt(np.maximum(1 - shares, 0)) @ np.linalg.inv(axes)
 
-    def _signs(self, seed: Any) -> FloatArray:
+    def _signs(self, seed: Seed) -> FloatArray:
         rng = np.random.default_rng(seed)
         return rng.choice([-1.0, 1.0], codes.count_levels(self.units))[self.units]
 
-    def prepare(self, seed: Any) -> Design:
+    def prepare(self, seed: Seed) -> Design:
         joint = self.means + scale_rows(self.errors, self._signs(seed))
         joint[:, 0] += joint[:, 1:] @ self.slopes
         if self.design.row_scale is not None:
             joint = scale_rows(joint, 1 / self.design.row_scale)
         return self.design.with_outcomes(joint[:, 0], joint[:, 1:])
 
-    def draw(self, seed: Any = None) -> Draw:
+    def draw(self, seed: Seed = None) -> Draw:
         """Return the used rows with new y and D. Fit it with the original absorb and weights."""
         variables = self.prepare(seed).variables
         names, rows = variables.names, variables.rows
@@ -108,7 +107,7 @@ class Like(SimulationDesign):
         )
 
 
-def like(results: Any) -> Like:
+def like(results: IVResults) -> Like:
     """Return a design that imitates a fitted study, for `monte_carlo`.
 
     It keeps the instruments, controls and weights, so every draw shares one factorisation. The
@@ -129,6 +128,6 @@ def like(results: Any) -> Like:
     -------
     SimulationDesign
     """
-    if not hasattr(results, "k_instruments"):
+    if not isinstance(results, IVResults):
         raise TypeError("like needs the results of an IV estimator, such as ivjack.hful(...).")
     return Like(results)

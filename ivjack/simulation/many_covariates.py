@@ -3,16 +3,17 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, combinations_with_replacement, islice
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Seed
 from ivjack.design import Regression
 from ivjack.exceptions import check_choice, check_count
 from ivjack.formula.from_arrays import plain_variables
 from ivjack.simulation.base import Draw, SimulationDesign
+from ivjack.studies.choices import Estimators
 
 DIMENSION = 6
 
@@ -39,7 +40,7 @@ class MatsushitaOtsu(SimulationDesign):
     k: int = 100
     heteroskedastic: bool = False
     truth: float = 1.0
-    default_estimators: ClassVar[dict[str, Any]] = {
+    default_estimators: ClassVar[Estimators] = {
         "Wald HC0": ("many_covariates", {"cov_type": "HC0"}),
         "Wald CJN": ("many_covariates", {"cov_type": "cjn"}),
         "JEL": ("many_covariates", {"cov_type": "HC0", "method": "jel"}),
@@ -72,7 +73,7 @@ class MatsushitaOtsu(SimulationDesign):
             _error_variance(self._regressor(rng, variables, first), variables).mean()
         )
 
-    def _columns(self, seed: Any) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def _columns(self, seed: Seed) -> tuple[FloatArray, FloatArray, FloatArray]:
         rng = np.random.default_rng(seed)
         first, second = self._sizes if self.heteroskedastic else (1.0, 1.0)
         variables = self._variables(rng, self.n)
@@ -93,7 +94,7 @@ class MatsushitaOtsu(SimulationDesign):
         powers = [variables[:, list(each)].prod(axis=1) for each in islice(monomials, self.k)]
         return outcome, regressor, np.column_stack(powers)
 
-    def draw(self, seed: Any = None) -> Draw:
+    def draw(self, seed: Seed = None) -> Draw:
         outcome, regressor, controls = self._columns(seed)
         names = ["x", *(f"w{k}" for k in range(2, self.k + 1))]
         data = pd.DataFrame(
@@ -101,7 +102,7 @@ class MatsushitaOtsu(SimulationDesign):
         )
         return Draw(data, f"y ~ {' + '.join(names)}", self.truth)
 
-    def prepare(self, seed: Any) -> Regression:
+    def prepare(self, seed: Seed) -> Regression:
         return Regression(plain_variables(*self._columns(seed), np.empty((self.n, 0))))
 
 

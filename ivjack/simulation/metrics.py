@@ -1,7 +1,8 @@
 """What a Monte Carlo experiment found, with the simulation error of each figure."""
 
+from __future__ import annotations
+
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -125,7 +126,7 @@ class MonteCarloResults(Summarised):
             rows.append([label, *cells, *map(str, counts.loc[label])])
         return Table(rows, "l" + "r" * (len(rows[0]) - 1), has_header=True, title=title)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: plots.Axes | None = None) -> plots.Figure:
         """Plot each estimator's distribution, and return the figure."""
         return plots.distributions(self, ax=ax)
 

@@ -17,13 +17,15 @@ from statsmodels.regression.linear_model import OLS
 
 from ivjack.parallel import optional
 from ivjack.simulation import theory
+from ivjack.simulation.base import SimulationDesign
 from ivjack.simulation.designs import HahnHausmanKuersteiner, HausmanEtAl
 from ivjack.simulation.many_covariates import MatsushitaOtsu
 from ivjack.simulation.metrics import MonteCarloResults
 from ivjack.simulation.runner import monte_carlo
+from ivjack.studies.choices import Estimators
 
 Tables = Iterator[tuple[str, pd.DataFrame]]
-Cells = dict[tuple[Any, ...], MonteCarloResults]
+Cells = dict[tuple[float, ...], MonteCarloResults]
 HETEROSKEDASTIC_PHI = 1.38072
 
 
@@ -39,7 +41,11 @@ class Runner:
         self._cell = count()
 
     def __call__(
-        self, design: Any, estimators: Any, published_reps: int, **options: Any
+        self,
+        design: SimulationDesign,
+        estimators: Estimators | None,
+        published_reps: int,
+        **options: Any,
     ) -> MonteCarloResults:
         seed = 1000 * self.seed + next(self._cell)
         return monte_carlo(
@@ -60,7 +66,7 @@ def _everything(cells: Cells, names: list[str]) -> pd.DataFrame:
     )
 
 
-def hausman_estimators(k: int) -> dict[str, Any]:
+def hausman_estimators(k: int) -> Estimators:
     first = {"LIML": "liml", "HLIM": "hlim", "Fuller": "fuller", "HFUL": "hful"}
     return first | {
         "HFUL 1/K": ("hful", {"c": 1 / k}),
@@ -85,7 +91,7 @@ def hausman_tables(run: Runner) -> Tables:
     yield "all", _everything(cells, names)
 
 
-def hahn_estimators(rho: float) -> dict[str, Any]:
+def hahn_estimators(rho: float) -> Estimators:
     constants = {"F(1)": 1, "F(4)": 4, "F(opt)": theory.optimal_fuller_constant(rho)}
     fullers = {label: ("fuller", {"c": c}) for label, c in constants.items()}
     others = {"Nagar": "nagar", "2SLS": "tsls", "JN2SLS": "jn2sls", "JIVE1": "jive", "OLS": "ols"}
@@ -155,7 +161,7 @@ def hahn_tables(run: Runner) -> Tables:
     yield "all", _everything(cells, names)
 
 
-def _regressions(models: dict[str, tuple[pd.Series, dict[str, Any]]]) -> pd.DataFrame:
+def _regressions(models: dict[str, tuple[pd.Series, dict[str, pd.Series]]]) -> pd.DataFrame:
     fits = {label: OLS(y, pd.DataFrame(columns)).fit() for label, (y, columns) in models.items()}
     return pd.DataFrame(
         {

@@ -6,31 +6,34 @@ import re
 from collections import ChainMap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
+import pandas as pd
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, Seed
 from ivjack.design import Regression
 from ivjack.exceptions import check_choice, check_count, check_level, silenced
 from ivjack.formula.expression import caller_namespace
 from ivjack.formula.table import Table
 from ivjack.models.iv import IVModel
 from ivjack.parallel import run_tasks
+from ivjack.results.testable import InvertingResults
 from ivjack.semiparametric.many_covariates import ManyCovariates
 from ivjack.simulation.base import Draw, SimulationDesign
 from ivjack.simulation.metrics import FIELDS, MonteCarloResults
-from ivjack.studies.choices import Choice, read_choices
+from ivjack.studies.choices import Choice, Estimators, read_choices
 
+DrawFunction: TypeAlias = Callable[[np.random.Generator], tuple[pd.DataFrame, str, float]]
 PILOT_DRAWS = 5
 
 
 class _FromFunction(SimulationDesign):
-    def __init__(self, function: Callable[[np.random.Generator], Any]) -> None:
+    def __init__(self, function: DrawFunction) -> None:
         self.function = function
         self.truth = self.draw(0).truth
 
-    def draw(self, seed: Any = None) -> Draw:
+    def draw(self, seed: Seed = None) -> Draw:
         return Draw(*self.function(np.random.default_rng(seed)))
 
     def __repr__(self) -> str:
@@ -42,8 +45,8 @@ class _Experiment:
     """Called with a draw's number, it returns a row of `FIELDS` per estimator, and any errors."""
 
     design: SimulationDesign
-    choices: dict[str, Choice]
-    entropy: Any
+    choices: dict[str, Choice[IVModel | ManyCovariates]]
+    entropy: int | Sequence[int] | None
     inference: bool
     shifts: tuple[float, ...] = ()
 
@@ -64,12 +67,15 @@ class _Experiment:
                     failures[label] = str(error)
         return table, failures
 
-    def _fill(self, row: FloatArray, choice: Choice, design: Regression) -> None:
+    def _fill(
+        self, row: FloatArray, choice: Choice[IVModel | ManyCovariates], design: Regression
+    ) -> None:
         model = choice.model(design)
         if not self.inference and isinstance(model, IVModel) and not choice.fit_options:
             row[:2] = model.estimate.slopes[0], model.estimate.found.get("converged", True)
             return
-        results = model.fit(**choice.fit_options)
+        fit: Callable[..., InvertingResults] = model.fit
+        results = fit(**choice.fit_options)
         name = results.targets[0]
         place = model.exog_names.index(name)
         row[:3] = (
@@ -85,8 +91,8 @@ class _Experiment:
 
 
 def monte_carlo(
-    design: Any,
-    estimators: Any = None,
+    design: SimulationDesign | type[SimulationDesign] | DrawFunction,
+    estimators: Estimators | None = None,
     reps: int = 1000,
     seed: int | None = None,
     n_jobs: int | None = 1,
@@ -130,10 +136,13 @@ def monte_carlo(
     if not isinstance(design, SimulationDesign):
         if not callable(design):
             raise TypeError("design must be a simulation design, like(results), or a function.")
-        design = _FromFunction(design)
+        design = _FromFunction(cast(DrawFunction, design))
     design = _with_formula_names(design)
     check_level(alpha)
-    kinds = {**IVModel.estimators, ManyCovariates.key: ManyCovariates}
+    kinds: dict[str, type[IVModel | ManyCovariates]] = {
+        **IVModel.estimators,
+        ManyCovariates.key: ManyCovariates,
+    }
     choices = read_choices(design.default_estimators if estimators is None else estimators, kinds)
     for choice in choices.values():
         check_choice("method", choice.method, ("wald", *choice.kind.test_methods))

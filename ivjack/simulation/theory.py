@@ -5,11 +5,10 @@ expansions fail under weak identification: they rank estimators wrongly there, a
 LIML, Nagar and JIVE, which have no moments, worst of all.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
+from ivjack._typing import Seed
 from ivjack.exceptions import check_choice, check_count, check_number, check_share
 
 _ESTIMATORS = ("tsls", "liml", "fuller", "nagar", "jn2sls", "jive")
@@ -85,7 +84,7 @@ def liml_median_bias(
     rsquared: float,
     rho: float,
     reps: int = 10_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     limit: bool = True,
 ) -> float:
     """Simulate LIML's median bias under Staiger and Stock's weak-instrument asymptotics.

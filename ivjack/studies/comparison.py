@@ -1,17 +1,26 @@
 """Several estimators side by side."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import pandas as pd
 
 from ivjack import plots
-from ivjack.exceptions import unknown_name
+from ivjack._typing import Column, Data, Effects, EvalEnv, FitOptions, Missing
+from ivjack.design import Design
+from ivjack.exceptions import check_choice, listing, names_keywords, unknown_name
+from ivjack.formula import variables_from_formula
+from ivjack.models.iv import IVModel
+from ivjack.results.iv import IVResults
 from ivjack.results.report import control_notes, instrument_facts, sample_facts
+from ivjack.results.saving import Reduced, reduced, saved_as
 from ivjack.results.summary import Summarised, Summary, Table, number
+from ivjack.studies.choices import Estimators, read_choices
 
 
-class Comparison(Summarised, Mapping[str, Any]):
+@saved_as("comparison")
+class Comparison(Summarised, Mapping[str, IVResults]):
     """The results of several estimators on one sample; ``comparison["HFUL"]`` gives one's.
 
     Attributes
@@ -20,7 +29,7 @@ class Comparison(Summarised, Mapping[str, Any]):
         The endogenous regressors' coefficients and standard errors, one row per estimator.
     """
 
-    def __init__(self, results: dict[str, Any], notes: list[str]) -> None:
+    def __init__(self, results: dict[str, IVResults], notes: list[str]) -> None:
         first = next(iter(results.values()))
         design = first.model.design
         self.results, self.targets = results, first.targets
@@ -30,7 +39,7 @@ class Comparison(Summarised, Mapping[str, Any]):
         self.params = pd.DataFrame({k: each.params[self.targets] for k, each in results.items()}).T
         self.bse = pd.DataFrame({k: each.bse[self.targets] for k, each in results.items()}).T
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> IVResults:
         for label, results in self.results.items():
             if name in (label, results.model.key):
                 return results
@@ -41,6 +50,9 @@ class Comparison(Summarised, Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self.results)
+
+    def __reduce__(self) -> Reduced:
+        return reduced(self)  # as one whole, so that the results share their data
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row per estimator and endogenous regressor, indexed by estimator."""
@@ -91,7 +103,9 @@ class Comparison(Summarised, Mapping[str, Any]):
         cautions = (caution for each in self.results.values() for caution in each.report.cautions)
         return Summary(tables, self._notes, dict.fromkeys(cautions))
 
-    def plot(self, param: str | None = None, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(
+        self, param: str | None = None, alpha: float = 0.05, ax: plots.Axes | None = None
+    ) -> plots.Figure:
         """Draw a forest plot, and return the figure."""
         return plots.forest(self, param, alpha, ax)
 
@@ -103,3 +117,71 @@ class Comparison(Summarised, Mapping[str, Any]):
 
     def as_latex(self) -> str:
         return self.summary().as_latex()
+
+
+@names_keywords
+def compare(
+    formula: str,
+    data: Data,
+    estimators: Estimators | None = None,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: Missing = "drop",
+    eval_env: EvalEnv | None = None,
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, object] | None = None,
+    use_t: bool = False,
+) -> Comparison:
+    """Fit several estimators on one sample and one factorisation.
+
+    If one of them drops rows for lack of a leave-out fit, all do.
+
+    Parameters
+    ----------
+    formula : str
+    data : DataFrame, polars or pyarrow table, or dict of arrays
+    estimators : list or dict, optional
+        Names such as ``"liml"``, classes, or pairs such as ``("fuller", {"c": 4})``; a dict
+        labels them. By default OLS, 2SLS, LIML, Fuller, JN2SLS, JIVE, UJIVE and HFUL.
+    absorb, weights, subset, missing, eval_env, cov_type, cov_kwds, use_t
+        As for `hful`. With a ``cov_type``, the default list keeps the estimators that have it.
+
+    Returns
+    -------
+    Comparison
+    """
+    choices, notes = read_choices(estimators, IVModel.estimators), []
+    if estimators is None and cov_type:
+        check_choice(
+            "cov_type", cov_type, {t for each in choices.values() for t in each.kind.cov_types}
+        )
+        lacking = [label for label, each in choices.items() if cov_type not in each.kind.cov_types]
+        choices = {label: each for label, each in choices.items() if label not in lacking}
+        if lacking:
+            notes.append(f"Left out, for lack of a {cov_type!r} covariance: {listing(lacking)}.")
+
+    variables = variables_from_formula(
+        formula,
+        data,
+        absorb=absorb,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        eval_env=eval_env,
+        absorb_unasked=all(choice.kind.takes_absorb for choice in choices.values()),
+    )
+    design = Design(variables).check()
+    settled = None
+    while design is not settled:  # what one estimator's clusters drop, another may need
+        settled = design
+        for choice in choices.values():
+            design = choice.model(design).design
+    results = {}
+    for label, choice in choices.items():
+        shared = FitOptions(use_t=use_t)
+        if "cov_type" not in choice.fit_options:
+            shared |= FitOptions(cov_type=cov_type, cov_kwds=cov_kwds)
+        results[label] = choice.model(design).fit(**(shared | choice.fit_options))
+    return Comparison(results, notes)

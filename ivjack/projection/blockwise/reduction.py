@@ -61,8 +61,8 @@ class Reduction:
             (dense[tall].ravel(), tall.repeat(dense.shape[1]), on_dense.ravel()),
         ]
         local = _assembled(pieces, (len(labels), layout.length))
-        reduced, order, root = _orthonormalised(_gram(local, layout), is_tall[order])
-        return cls(reduced, codes.representatives(order)[position[labels]], local, root)
+        reduced, new_order, root = _orthonormalised(_gram(local, layout), is_tall[order])
+        return cls(reduced, codes.representatives(new_order)[position[labels]], local, root)
 
     def reduce(self, values: Matrix) -> Matrix:
         """Return ``E' values``."""
@@ -74,7 +74,9 @@ class Reduction:
 
     def lift(self, values: FloatArray) -> FloatArray:
         """Return ``E values``."""
-        return values if self.local is None else self.local @ (self.root @ values)
+        if self.local is None or self.root is None:
+            return values
+        return self.local @ (self.root @ values)
 
 
 def _assembled(

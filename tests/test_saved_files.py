@@ -1,0 +1,128 @@
+"""The files in ``tests/saved``, which every later version must open whole."""
+
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import ivjack
+from ivjack.results.saving import FORMAT_VERSION
+from tests.samples import assert_same_results, fit
+from tests.saved_cases import CASES, numbers, sample
+from tests.test_saving import FORMULA, plain_parts
+
+CELLS = "y ~ C(a) * C(b) + center(w) + [x ~ z1 + C(judge)]"
+SAVED = Path(__file__).parent / "saved"
+EXPECTED = {
+    (path.parent.name, name): each
+    for path in sorted(SAVED.glob("*/expected.json"))
+    for name, each in json.loads(path.read_text()).items()
+}
+pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
+
+
+@pytest.mark.parametrize("has_data", [True, False])
+@pytest.mark.parametrize(("folder", "name"), EXPECTED)
+def test_each_family_opens_whole(folder, name, has_data):
+    path = SAVED / folder / f"{name}{'' if has_data else '_bare'}.pickle"
+    loaded, expected = ivjack.IVResults.load(path), EXPECTED[folder, name]
+    for results in (loaded, pickle.loads(pickle.dumps(loaded))):
+        assert type(results) is type(CASES[name](sample()))
+        assert str(results.summary()) == expected["summary"]
+        for what, found in numbers(results, has_data).items():
+            assert_allclose(found, expected[what], rtol=1e-8, atol=1e-12, err_msg=what)
+
+
+def attributes(plain):
+    """Yield each saved class with each of its attributes."""
+    if isinstance(plain, tuple) and plain[0] == "object":
+        (_, kind), state = plain[1]
+        yield from ((kind, name) for name in state if not kind.startswith("patsy"))
+    if isinstance(plain, tuple | list | dict):
+        for each in plain.values() if isinstance(plain, dict) else plain:
+            yield from attributes(each)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_format_is_that_of_its_files(name):
+    """If this fails, raise FORMAT_VERSION, migrate in `restore`, and write the new files."""
+    kept = (SAVED / f"format_{FORMAT_VERSION}" / f"{name}.pickle").read_bytes()
+    fresh = pickle.dumps(CASES[name](sample()))
+    assert set(attributes(plain_parts(fresh))) == set(attributes(plain_parts(kept)))
+
+
+def test_format_1_opens_whole(data):
+    """The file holds ``ivjack.ujive(FORMULA, frame(), absorb="b", weights="weight")``."""
+    loaded = ivjack.IVResults.load(SAVED / "format_1.pickle")
+    fresh = ivjack.ujive(FORMULA, data, absorb="b", weights="weight")
+    assert_same_results(loaded, fresh)
+    assert "UJIVE" in loaded.summary().as_text()
+    assert_allclose(loaded.predict(data), fresh.fittedvalues)
+    assert_allclose(loaded.resid, fresh.resid, atol=1e-10)
+    assert_allclose(loaded.conf_set("ar").intervals, fresh.conf_set("ar").intervals)
+    assert_allclose(
+        loaded.first_stage().coefficients(), fresh.first_stage().coefficients(), atol=1e-8
+    )
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
+    assert_same_results(loaded.fit(**clustered), fresh.fit(**clustered))
+
+
+@pytest.mark.parametrize("name", ["cjive", "ujive", "hful"])
+def test_format_1_keeps_its_numbers_and_gains_the_new_tests(data, name):
+    """The file holds each estimator's results for `FORMULA`, with and without data, and their
+    printed summary. CJIVE and UJIVE are clustered."""
+    loaded, bare, summary = pickle.loads((SAVED / "format_1_clusters.pickle").read_bytes())[name]
+    assert str(loaded.summary()) == str(bare.summary()) == summary
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
+    fresh = fit(name, FORMULA, data, absorb="b", **({} if name == "hful" else clustered))
+    assert_allclose(bare.predict(data), fresh.fittedvalues)
+    assert_allclose(loaded.conf_set("auto").intervals, fresh.conf_set("auto").intervals)
+    assert_same_results(loaded.fit(use_t=False), fresh)
+
+
+def test_format_1_with_judges_as_clusters_opens_but_is_not_fitted_again():
+    loaded, _, summary = pickle.loads((SAVED / "format_1_clusters.pickle").read_bytes())["by judge"]
+    assert str(loaded.summary()) == summary
+    with pytest.raises(ValueError, match="one cluster only"):
+        loaded.fit(use_t=True)
+
+
+@pytest.mark.parametrize("name", ["ujive", "feful"])
+def test_format_2_opens_whole(data, name):
+    loaded = pickle.loads((SAVED / "format_2.pickle").read_bytes())[name]
+    fresh = fit(name, FORMULA, data, absorb="b", weights="weight", groups="cluster")
+    assert_same_results(loaded, fresh)
+    assert_same_results(loaded.fit(use_t=False), fresh)
+    assert "leaves out its whole cluster" in loaded.summary().as_text()
+    assert_allclose(loaded.predict(data), fresh.fittedvalues)
+    for method in ("jackknife_ar", "jackknife_score"):
+        assert_allclose(loaded.conf_set(method).intervals, fresh.conf_set(method).intervals)
+
+
+@pytest.mark.parametrize("name", ["format_1.pickle", "format_2.pickle"])
+def test_earlier_formats_gain_their_scale(name):
+    loaded = ivjack.IVResults.load(SAVED / name)
+    loaded = loaded["ujive"] if isinstance(loaded, dict) else loaded
+    assert loaded.scale == pytest.approx(loaded.wresid @ loaded.wresid / loaded.df_resid)
+    assert_allclose(loaded.normalized_cov_params * loaded.scale, loaded.cov_params())
+    assert_allclose(
+        loaded.t_test_pairwise("C(a, Treatment(1))").result_frame["coef"].iloc[0],
+        -loaded.params.iloc[0],
+    )
+
+
+def without_a_cell(data):
+    return data[(data["a"] != 2) | (data["b"] != 1)]
+
+
+def test_format_3_opens_whole(data):
+    loaded = ivjack.IVResults.load(SAVED / "format_3.pickle")
+    fresh = ivjack.hful(CELLS, without_a_cell(data), absorb="c", weights="weight")
+    assert_same_results(loaded, fresh)
+    assert_same_results(loaded.fit(use_t=False), fresh)
+    assert loaded.scale == pytest.approx(fresh.scale)
+    assert "HFUL" in loaded.summary().as_text()
+    assert_allclose(loaded.predict(data), fresh.fittedvalues.reindex(data.index))
+    assert_allclose(loaded.conf_set("ar").intervals, fresh.conf_set("ar").intervals)
