@@ -2,6 +2,7 @@
 
 import re
 from functools import cache, lru_cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,18 @@ CASES = [
 def slow(*values, **options):
     """Mark a case that repeats a kind of check which the quick tests already make."""
     return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def thinned(*axes, every):
+    """Return a grid in which each value of each axis meets a share of the others in the quick
+    tests, and the rest in the slow ones. Tuples on an axis give several arguments."""
+    assert sum(len(axis) - 1 for axis in axes) - max(len(axis) - 1 for axis in axes) >= every - 1
+    cases = []
+    for chosen in product(*map(enumerate, axes)):
+        places, values = zip(*chosen, strict=True)
+        flat = [part for each in values for part in (each if type(each) is tuple else [each])]
+        cases.append(slow(*flat) if sum(places) % every else pytest.param(*flat))
+    return cases
 
 
 def case_id(value):

@@ -14,7 +14,7 @@ from ivjack.projection.blockwise import Clustered
 from ivjack.projection.kernels import sparse_product
 from tests.literal import Literal
 from tests.literal_leave_out import LeaveOut
-from tests.samples import frame
+from tests.samples import frame, thinned
 
 DESIGNS = {
     "dense": ("w + v", "z1 + z2 + z3"),
@@ -59,7 +59,7 @@ def route(request, monkeypatch):
     monkeypatch.setattr("ivjack.projection.blockwise.pair_sums.FEW_CLUSTERS", request.param)
 
 
-@pytest.mark.parametrize(("design", "clusters"), list(product(DESIGNS, CLUSTERS)))
+@pytest.mark.parametrize(("design", "clusters"), thinned(DESIGNS, CLUSTERS, every=2))
 class TestAgainstDenseMatrices:
     def test_blocks(self, design, clusters):
         clustered, expected = pair(design, clusters)

@@ -11,12 +11,13 @@ import ivjack
 from ivjack.exceptions import ConvergenceWarning
 from ivjack.simulation import HausmanEtAl
 from tests.literal import Literal
-from tests.samples import FORMULA, assert_rate, assert_same_fit, fit, literal_model
+from tests.samples import FORMULA, assert_rate, assert_same_fit, fit, literal_model, slow
 
 
-def test_cue_is_never_above_linearmodels_under_weak_instruments():
+@pytest.mark.parametrize("draws", [50, slow(200)])
+def test_cue_is_never_above_linearmodels_under_weak_instruments(draws):
     gains = []
-    for seed in range(200):
+    for seed in range(draws):
         data, formula, _ = HausmanEtAl(n=150, k=8, concentration=4, phi=1.38).draw(seed)
         constant, instruments = np.ones((len(data), 1)), data.filter(like="z").to_numpy()
         model = Literal(data["y"].to_numpy(), constant, data[["x"]].to_numpy(), instruments)

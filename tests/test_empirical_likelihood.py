@@ -118,7 +118,7 @@ def test_many_covariates_sets_invert_their_tests(method, k):
 @pytest.mark.parametrize(
     ("k", "published"),
     [
-        (25, (0.932, 0.944, 0.960, 0.946)),
+        slow(25, (0.932, 0.944, 0.960, 0.946)),
         (100, (0.848, 0.939, 0.971, 0.946)),
         slow(200, (0.595, 0.868, 0.959, 0.948)),
     ],

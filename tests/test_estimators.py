@@ -20,7 +20,7 @@ from tests.samples import (
     fit,
     frame,
     literal_model,
-    slow,
+    thinned,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.ManyControlsWarning")
@@ -44,17 +44,10 @@ def literal_fit(model, name, options, clusters):
 
 
 @pytest.mark.parametrize(
-    ("design", "endogenous"),
-    [
-        ("dense", "x + x2"),
-        ("categorical", "x"),
-        ("mixed", "x + x2"),
-        slow("dense", "x"),
-        slow("categorical", "x + x2"),
-        slow("mixed", "x"),
-    ],
+    ("name", "options", "design", "endogenous"),
+    thinned(CASES, DESIGNS, ["x", "x + x2"], every=3),
+    ids=case_id,
 )
-@pytest.mark.parametrize(("name", "options"), CASES, ids=case_id)
 def test_equals_the_literal_formula(data, name, options, design, endogenous):
     formula, model = literal_model(DESIGNS[design][0], endogenous, DESIGNS[design][1])
     if options.get("reverse") and endogenous != "x":
@@ -70,18 +63,19 @@ def test_equals_the_literal_formula(data, name, options, design, endogenous):
     assert (results.k_instruments, results.k_controls) == (model.K, model.L)
 
 
+ABSORBED = [
+    ("a", "C(a)"),
+    ("court", "C(court)"),
+    ("a + b", "C(a) + C(b)"),
+    ("a + a:c", "C(a) + C(a):C(c)"),
+    ("court + a + b:c", "C(court) + C(a) + C(b):C(c)"),
+]
+
+
 @pytest.mark.parametrize(
-    ("absorb", "dummies"),
-    [
-        ("a", "C(a)"),
-        slow("court", "C(court)"),
-        slow("a + b", "C(a) + C(b)"),
-        slow("a + a:c", "C(a) + C(a):C(c)"),
-        ("court + a + b:c", "C(court) + C(a) + C(b):C(c)"),
-    ],
-)
-@pytest.mark.parametrize(
-    ("name", "options"), [c for c in CASES if MODELS[c[0]].takes_absorb], ids=case_id
+    ("name", "options", "absorb", "dummies"),
+    thinned([each for each in CASES if MODELS[each[0]].takes_absorb], ABSORBED, every=5),
+    ids=case_id,
 )
 def test_absorbing_changes_no_number(data, name, options, absorb, dummies):
     bracket = f"[{'x' if options.get('reverse') else 'x + x2'} ~ z1 + z2 + z3 + C(judge)]"
@@ -111,8 +105,7 @@ def test_weights_equal_scaled_rows(data, name, options):
     assert_allclose(weighted.resid * root, expected.resid, atol=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(("name", "seed"), thinned(ESTIMATORS, range(3), every=3))
 class TestInvariance:
     def test_to_row_order(self, name, seed):
         data = frame(seed=seed)

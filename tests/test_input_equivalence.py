@@ -20,6 +20,7 @@ from tests.samples import (
     fit,
     frame,
     slow,
+    thinned,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.ManyControlsWarning")
@@ -116,8 +117,9 @@ def test_true_and_false_equal_one_and_zero(data, name):
     )
 
 
-@pytest.mark.parametrize("column", ["y", "x", "w", "z1", "judge", "weight", "a"])
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    ("name", "column"), thinned(ESTIMATORS, ["y", "x", "w", "z1", "judge", "weight", "a"], every=4)
+)
 def test_one_row_mask_serves_all(data, name, column):
     options = {"weights": "weight", "absorb": "a" if MODELS[name].takes_absorb else None}
     if "cluster" in MODELS[name].cov_types:

@@ -13,7 +13,7 @@ import ivjack
 from ivjack.simulation import Judges
 from tests.literal import Literal
 from tests.literal_leave_out import LeaveOut
-from tests.samples import FORMULA, assert_same_fit, assert_same_results, frame
+from tests.samples import FORMULA, assert_same_fit, assert_same_results, frame, thinned
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.VarianceWarning")
 EFFECTS = {
@@ -52,9 +52,10 @@ def study(effects, groups, endogenous):
     return fit, LeaveOut(model, groups and data[groups].to_numpy(), root[:, 0])
 
 
-@pytest.mark.parametrize("endogenous", ["x", "x + x2"])
-@pytest.mark.parametrize("groups", [None, "day", "uneven"])
-@pytest.mark.parametrize("effects", EFFECTS)
+@pytest.mark.parametrize(
+    ("effects", "groups", "endogenous"),
+    thinned(EFFECTS, [None, "day", "uneven"], ["x", "x + x2"], every=2),
+)
 class TestAgainstLiteralFormulas:
     @pytest.mark.parametrize(
         ("name", "cov_type"),

@@ -12,7 +12,7 @@ from scipy import sparse
 import ivjack
 from ivjack import parallel
 from ivjack.projection import kernels
-from tests.samples import fit, frame
+from tests.samples import fit, frame, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 
@@ -42,7 +42,7 @@ def test_predict_after_an_interaction_with_45000_columns():
     assert_allclose(predicted, results.fittedvalues[:2])
 
 
-@pytest.mark.parametrize("form", ["array", "sparse", "formula"])
+@pytest.mark.parametrize("form", [slow("array"), "sparse", "formula"])
 def test_40000_instruments_for_500_rows(form):
     data, rng = frame(500), np.random.default_rng(0)
     wide = rng.random((500, 40_000))

@@ -72,8 +72,13 @@ def measure(name):
     return json.loads(finished.stdout.splitlines()[-1])
 
 
+def rounded(value):
+    """Keep two digits, since times vary twofold between runs."""
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def as_ratio(ratio):
-    return f"{1 / ratio:.3g}x as fast" if ratio < 0.6 else f"{ratio:.2g}x the time"
+    return f"{rounded(1 / ratio)}x as fast" if ratio < 0.6 else f"{rounded(ratio)}x the time"
 
 
 def row(workload):
@@ -81,14 +86,14 @@ def row(workload):
     baseline, ratio, targets, met = "", "", [], True
     if workload.baseline:
         other, other_memory = measure(workload.baseline)
-        baseline = f"{workload.baseline}: {other:.3g} s, {other_memory:,.0f} MB"
+        baseline = f"{workload.baseline}: {rounded(other)} s, {rounded(other_memory)} MB"
         ratio = as_ratio(seconds / other)
         targets.append(as_ratio(workload.most_time))
         met = seconds / other <= workload.most_time
     if workload.most_memory:
         targets.append(f"{workload.most_memory:,} MB")
         met = met and memory <= workload.most_memory
-    cells = [workload.job, f"{seconds:.3g} s", f"{memory:,.0f} MB", baseline, ratio]
+    cells = [workload.job, f"{rounded(seconds)} s", f"{rounded(memory)} MB", baseline, ratio]
     return [*cells, ", ".join(targets), "yes" if met else "NO"]
 
 
