@@ -81,6 +81,16 @@ def test_a_subclass_may_override_a_covariance_by_its_name(data):
     assert_allclose(doubled.cov_params(), 2 * ivjack.hful(FORMULA, data).cov_params())
 
 
+def test_a_declared_covariance_is_inherited(data):
+    class Plain(ivjack.HFUL):
+        covariances = {"many": lambda model, estimate, errors: 4 * estimate.bread}
+
+    class Child(Plain):
+        pass
+
+    assert_same_results(*(each.from_formula(FORMULA, data).fit() for each in (Child, Plain)))
+
+
 def test_its_results_are_saved_with_its_class(data, listed):
     results = listed(FORMULA, data, factor=3)
     loaded = pickle.loads(pickle.dumps(results))

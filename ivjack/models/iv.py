@@ -356,5 +356,8 @@ def sandwich(model: IVModel, estimate: Estimate, errors: Errors) -> FloatArray:
 
 def _undeclared(model: type[IVModel], cov_type: str) -> Callable[..., FloatArray]:
     """Find a covariance of an outside estimator that lists ``cov_types`` in place of
-    `covariances`: its method ``_cov_<name>``, or else its base's covariance or the sandwich."""
-    return getattr(model, f"_cov_{cov_type}", model.covariances.get(cov_type, sandwich))
+    `covariances`: the nearest method ``_cov_<name>`` or declaration, or else the sandwich."""
+    for own in map(vars, model.__mro__):
+        if found := own.get("covariances", {}).get(cov_type) or own.get(f"_cov_{cov_type}"):
+            return found
+    return sandwich
