@@ -11,6 +11,7 @@ import typing
 from pathlib import Path
 
 import jedi
+import maketables
 import numpy as np
 import pandas as pd
 import pytest
@@ -170,10 +171,23 @@ def test_changing_what_results_gave_changes_no_result(data):
 
 
 def test_other_errors_can_be_put_in_for_a_table(data):
-    results = ivjack.hful(FORMULA, data)
+    results = ivjack.hful(FORMULA, data, absorb="a")
     shown = copy.copy(results)
-    shown.bse = 2 * results.bse
+    shown.bse, shown.pvalues = 2 * results.bse, 0 * results.pvalues + 0.5
     assert (shown.bse == 2 * results.bse).all()
+    column = maketables.ETable([shown]).df.droplevel(0).iloc[:, 0]
+    assert f"({2 * results.bse['x']:.3f})" in column["x"] and "*" not in column["x"]
+    assert column["a"] == "x"
+
+
+def test_t_test_refuses_a_use_t_that_is_no_bool(data):
+    with pytest.raises(TypeError, match="use_t"):
+        ivjack.hful(FORMULA, data).t_test("x = 1", use_t="no")
+
+
+def test_a_shallow_copy_of_a_comparison_shares_its_results(data):
+    comparison = ivjack.compare(FORMULA, data, ["tsls"])
+    assert copy.copy(comparison)["tsls"] is comparison["tsls"]
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])

@@ -168,6 +168,14 @@ def test_a_comparison_saves_its_data_once(data):
     assert str(pickle.loads(saved)) == str(comparison)
 
 
+def test_results_that_their_model_refers_to_are_saved(data):
+    results = ivjack.hful(FORMULA, data)
+    results.model.latest = results
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.model.latest is loaded
+    assert str(loaded) == str(results)
+
+
 def test_a_later_format_is_refused_with_advice(data, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("ivjack.results.saving.FORMAT_VERSION", 99)

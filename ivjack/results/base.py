@@ -1,6 +1,5 @@
 """What the results of every model offer: Wald tests, a summary and saving."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar, Self, Unpack, cast
@@ -14,13 +13,13 @@ from ivjack.inference.sandwich import ROUNDING_SHARE, without_rounding
 from ivjack.results.handover import FittedModel, Handover
 from ivjack.results.labels import Labels
 from ivjack.results.migration import from_pickled_classes
-from ivjack.results.saving import Reduced, reduced, saved_as
+from ivjack.results.saving import Saved, saved_as
 from ivjack.results.summary import Report, Summarised, Summary, Table, coefficient_table
 from ivjack.results.wald import WaldResults
 
 
 @saved_as("results")
-class BaseResults(Summarised, WaldResults):
+class BaseResults(Saved, Summarised, WaldResults):
     """Estimates and their covariance, with statsmodels' interface.
 
     Attributes
@@ -149,24 +148,10 @@ class BaseResults(Summarised, WaldResults):
         self._settle()
         return {name: value for name, value in vars(self).items() if name not in self._transient}
 
-    def __reduce__(self) -> Reduced:
-        return reduced(self)
-
     def __setstate__(self, state: dict[str, object]) -> None:
         if isinstance(inner := state.get("_results"), BaseResults):  # a wrapper, up to format 3
             self.__class__, state = type(inner), vars(inner)
         vars(self).update(from_pickled_classes(state))
-
-    def __copy__(self) -> Self:
-        results = object.__new__(type(self))
-        vars(results).update(vars(self))
-        return results
-
-    def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        # Unlike saving, this keeps the user's functions.
-        results = memo[id(self)] = object.__new__(type(self))
-        vars(results).update(copy.deepcopy(self.__getstate__(), memo))
-        return results
 
 
 def _without_bad_variances(cov: FloatArray, names: Sequence[str]) -> FloatArray:

@@ -6,7 +6,6 @@ import pandas as pd
 
 from ivjack.results.base import BaseResults
 from ivjack.results.handover import IVHandover
-from ivjack.results.labels import labelled
 
 _ATTRIBUTES = {
     "N": "nobs",
@@ -24,24 +23,29 @@ class MakeTablesPlugin(BaseResults):
     first_stage_f: dict[str, float]
     _handed: IVHandover
 
-    @labelled
+    @property
     def bse(self) -> pd.Series:
         """The standard errors."""
         # maketables gives whatever has params, bse and pvalues to its statsmodels extractor,
         # which shows no absorbed effects. Plug-ins, and extractors from register_extractor, are
         # asked only after that one. So its probe alone is told that there is no bse.
-        asker = sys._getframe(2)
+        asker = sys._getframe(1)
         in_maketables = asker.f_globals.get("__name__", "").startswith("maketables.")
         if in_maketables and "can_handle" in asker.f_code.co_qualname:
             raise AttributeError("bse")
-        return super().bse
+        return vars(self).get("bse", super().bse)
+
+    @bse.setter
+    def bse(self, values: pd.Series) -> None:
+        vars(self)["bse"] = values
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        columns = ["b", "se", "t", "p", "ci95l", "ci95u"]
-        table = pd.DataFrame(self._coefficients(0.05), self._labels.xnames, columns)
-        table[["ci90l", "ci90u"]] = self._intervals(0.1)
-        return table
+        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+        for level in (95, 90):
+            low, high = self._intervals(1 - level / 100).T
+            columns |= {f"ci{level}l": low, f"ci{level}u": high}
+        return pd.DataFrame(columns, index=self._labels.xnames)
 
     def __maketables_stat__(self, key: str) -> object:
         if key in ("First-stage F", "first_stage_f"):

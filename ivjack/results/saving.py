@@ -5,9 +5,10 @@ parts, so classes are free to move. Whatever else the user put in, such as a con
 estimator of their own, is left to pickle.
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 from ivjack.design import Design, Regression, Variables
 from ivjack.design.variables import ControlColumns, Names
@@ -28,7 +29,6 @@ FORMAT_VERSION = 4
 """Raise it, and migrate in `restore`, when a saved name or attribute changes."""
 
 Class = TypeVar("Class", bound=type)
-Reduced: TypeAlias = tuple[Callable[[int, object], object], tuple[int, object]]
 
 _CLASSES: dict[str, type] = {
     "array instruments": ArrayInstruments,
@@ -67,9 +67,21 @@ def saved_as(name: str) -> Callable[[Class], Class]:
     return register
 
 
-def reduced(results: object) -> Reduced:
-    """Return what ``__reduce__`` must."""
-    return restore, (FORMAT_VERSION, _Writer().plain(results))
+class Saved:
+    """Is pickled as plain values. A copy is not, since that would lose the user's functions."""
+
+    def __reduce__(self) -> tuple[Callable[[int, object], object], tuple[int, object]]:
+        return restore, (FORMAT_VERSION, _Writer().plain(self))
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(cast(dict[str, object], self.__getstate__()), memo))
+        return twin
 
 
 def restore(version: int, plain: object) -> object:
@@ -102,7 +114,11 @@ class _Writer:
         if isinstance(value, type):
             return ("class", _NAMES[value]) if value in _NAMES else value
         if any(each in _NAMES for each in type(value).__mro__):
-            return "object", self.plain([type(value), _state(value)])
+            # Known before its attributes are, since they may lead back to it.
+            own = [self.plain(type(value))]
+            self._seen[id(value)] = value, ("object", own)
+            own.append(self.plain(_state(value)))
+            return self._seen[id(value)][1]
         if (parts := taken_apart(value)) is not None:
             return parts[0], self.plain(parts[1])
         return value
@@ -135,13 +151,14 @@ class _Reader:
             return {key: self.built(each) for key, each in plain.items()}
         if type(plain) is not tuple:
             return plain
+        if plain[0] == "object":
+            kind, state = plain[1]
+            value = self._seen[id(plain)] = object.__new__(self.built(kind))
+            getattr(value, "__setstate__", vars(value).update)(self.built(state))
+            return value
         name, parts = plain[0], self.built(plain[1])
         if name == "class":
             if parts not in _CLASSES:
                 raise ValueError(f"This ivjack does not know the saved {parts!r}. Upgrade ivjack.")
             return _CLASSES[parts]
-        if name != "object":
-            return BUILDERS[name](*parts)
-        value = object.__new__(parts[0])
-        getattr(value, "__setstate__", vars(value).update)(parts[1])
-        return value
+        return BUILDERS[name](*parts)

@@ -14,6 +14,7 @@ from statsmodels.stats.contrast import (
     t_test_multi,
 )
 from statsmodels.tools.tools import recipr
+from statsmodels.tools.validation import bool_like
 
 from ivjack._statsmodels import Results
 from ivjack._typing import FloatArray, Hypothesis
@@ -135,6 +136,7 @@ class WaldResults(Results):
         self, r_matrix: Hypothesis, cov_p: FloatArray | None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear restrictions one at a time, such as ``"x = 0.1"``."""
+        use_t = bool_like(use_t, "use_t", strict=True, optional=True)
         matrix, values = read_hypothesis(r_matrix, self._labels.xnames)
         effect, cov = matrix @ self._params, self._cov_of(matrix, cov_p=cov_p)
         with np.errstate(invalid="ignore"):

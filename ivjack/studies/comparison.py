@@ -14,13 +14,13 @@ from ivjack.formula import variables_from_formula
 from ivjack.models.iv import IVModel
 from ivjack.results.iv import IVResults
 from ivjack.results.report import control_notes, instrument_facts, sample_facts
-from ivjack.results.saving import Reduced, reduced, saved_as
+from ivjack.results.saving import Saved, saved_as
 from ivjack.results.summary import Summarised, Summary, Table, number
 from ivjack.studies.choices import Estimators, read_choices
 
 
 @saved_as("comparison")
-class Comparison(Summarised, Mapping[str, IVResults]):
+class Comparison(Saved, Summarised, Mapping[str, IVResults]):
     """The results of several estimators on one sample; ``comparison["HFUL"]`` gives one's.
 
     Attributes
@@ -50,9 +50,6 @@ class Comparison(Summarised, Mapping[str, IVResults]):
 
     def __len__(self) -> int:
         return len(self.results)
-
-    def __reduce__(self) -> Reduced:
-        return reduced(self)  # as one whole, so that the results share their data
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row per estimator and endogenous regressor, indexed by estimator."""
