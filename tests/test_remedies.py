@@ -9,6 +9,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse.linalg import cg
 
 import ivjack
 from ivjack.exceptions import ConvergenceWarning
@@ -241,3 +242,59 @@ def test_other_start_values_let_the_search_converge():
     with pytest.warns(ConvergenceWarning, match="other start values"):
         model.fit(maxiter=2)
     assert ivjack.JackknifeGMM(moments, DATA, nonlinear()().params).fit(maxiter=2).converged
+
+
+def test_2sls_that_one_row_identifies_has_other_covariances():
+    data = DATA.assign(first=DATA.index == 0)
+    with pytest.raises(ValueError, match="other instruments or another cov_type"):
+        ivjack.tsls("y ~ [x ~ first]", data, cov_type="jackknife")
+    assert_works(ivjack.tsls("y ~ [x ~ first + z1]", data, cov_type="jackknife"))
+    assert_works(ivjack.tsls("y ~ [x ~ first]", data, cov_type="nonrobust"))
+
+
+def test_ujive_fits_where_an_absorbed_pair_leaves_hlim_no_solution():
+    data, rng = frame(60, 227), np.random.default_rng(227)
+    data["g"] = data["a"].mask(data.index < 2, 9)
+    data["s"] = np.r_[1, -1, rng.normal(size=58) * 10 ** -rng.uniform(0, 3)]
+    with pytest.raises(ValueError, match=r"smallest eigenvalue\. Use ujive"):
+        ivjack.hlim("y ~ [x ~ z1 + z2 + s]", data, absorb="g")
+    assert_works(ivjack.ujive("y ~ [x ~ z1 + z2 + s]", data, absorb="g"))
+
+
+def test_a_larger_bandwidth_lets_jel_accept_the_estimate():
+    w, noise = np.random.default_rng(1).normal(size=(2, 12))
+
+    def log_variance(data, theta, mu):
+        return (data["y"].to_numpy() - mu) ** 2 - np.exp(theta)
+
+    narrow, wide = (
+        ivjack.kernel_moments(
+            "y ~ w", {"w": w, "y": 3 * w + noise}, moment=log_variance, bandwidth=bandwidth
+        )
+        for bandwidth in (0.6, 1.2)
+    )
+    with pytest.raises(ValueError, match="use a larger bandwidth"):
+        narrow.conf_set("jel")
+    assert wide.params.iloc[0] in wide.conf_set("jel")
+
+
+def test_leave_out_errors_need_no_iteration_where_cjn_is_cut_short(monkeypatch):
+    def one_step(*system, **options):
+        return cg(*system, **options | {"maxiter": 1})
+
+    monkeypatch.setattr("ivjack.semiparametric.many_covariates.MOST_ROWS_FACTORED", 0)
+    monkeypatch.setattr("ivjack.semiparametric.many_covariates.cg", one_step)
+    model = ivjack.ManyCovariates.from_formula("y ~ x + w + C(judge)", DATA, target="x")
+    with pytest.warns(ConvergenceWarning, match='use "leave_out"'):
+        model.fit("cjn")
+    assert_works(model.fit("leave_out"))
+
+
+def test_the_score_or_fewer_controls_serve_where_the_correction_is_cut_short(monkeypatch):
+    monkeypatch.setattr("ivjack.projection.blockwise.hollow.MOST_STEPS", 5)
+    many = ivjack.ujive(FORMULA, DATA, absorb="cluster + a:b")
+    few = ivjack.ujive("y ~ [x ~ z1 + z2 + z3]", DATA)
+    with pytest.raises(ValueError, match="fewer controls, or ujive and its jackknife_score"):
+        many.test_coef(1, "jackknife_ar", form="corrected")
+    assert_works(many.test_coef(1, "jackknife_score").pvalue)
+    assert_works(few.test_coef(1, "jackknife_ar", form="corrected").pvalue)
