@@ -270,7 +270,7 @@ def _has_rows(value: object, nobs: int) -> bool:
     return isinstance(value, kinds) and np.ndim(value) > 0 and len(value) == nobs
 
 
-def _as_array(value: object) -> pd.Series:
+def _as_array(value: object) -> Any:
     return pd.DataFrame(value).squeeze(axis=1).to_numpy() if isinstance(value, list) else value
 
 

@@ -58,7 +58,7 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return name in self.frame.columns or name in self.matrices or name in self.frame.index.names
 
-    def __getitem__(self, name: str) -> pd.Series:
+    def __getitem__(self, name: str) -> Any:
         """Return a column, or a matrix that stands in for one."""
         if name in self.matrices:
             return self.matrices[name]

@@ -12,6 +12,7 @@ from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.following import NEGLIGIBLE_SHIFT, Following
 from ivjack.inference.hollow_moments import HollowMoments
 from ivjack.inference.jackknife_ratio import CorrectedRatio
+from ivjack.inference.kclass import tsls_residuals
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import Columns
@@ -72,8 +73,7 @@ def disagreement(design: Design, errors: Errors) -> float | None:
     if not (df := overid.degrees(following.design)):
         return None
     if following.obstacle:
-        tsls = np.linalg.solve(design.explained_gram[1:, 1:], design.explained_gram[1:, 0])
-        test = overid.hansen(design, design.residuals(tsls), errors)
+        test = overid.hansen(design, tsls_residuals(design), errors)
     else:
         test = TestResult.chi2(NAME, overid.NULL, _corrected(following.sample), df, "")
     return test.pvalue if test.pvalue < 0.05 else None

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar, Never, Self
+from typing import Any, ClassVar, Never, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -88,8 +88,7 @@ class IVModel(BaseModel):
         instrument: ArrayLike | SparseMatrix | None = None,
         **options: object,
     ) -> None:
-        self._check_absorb(options.get("absorb") is not None)
-        data_options = self._take_options(options, ("absorb", "weights", "missing"))
+        data_options = self._read_options(options, ("absorb", "weights", "missing"))
         variables = variables_from_arrays(endog, exog, instrument, **data_options)
         self._bind(self._affordable(Design(variables)).check())
 
@@ -114,8 +113,7 @@ class IVModel(BaseModel):
             other names are looked up), and the estimator's own options.
         """
         model = cls.__new__(cls)
-        model._check_absorb(options.get("absorb") is not None)
-        data_options = model._take_options({**options, "subset": subset}, DATA_OPTIONS)
+        data_options = model._read_options({**options, "subset": subset}, DATA_OPTIONS)
         variables = variables_from_formula(
             formula, data, absorb_unasked=cls.takes_absorb, **data_options
         )
@@ -128,7 +126,7 @@ class IVModel(BaseModel):
         if not isinstance(design, Design):
             raise TypeError(f"{cls.title} needs instruments, and this design has none.")
         model = cls.__new__(cls)
-        model._take_options(options, ())
+        model._read_options(options, ())
         model._check_absorb(bool(design.names.absorbed))
         model._bind(model._affordable(design))
         return model
@@ -136,6 +134,12 @@ class IVModel(BaseModel):
     def _affordable(self, design: Design) -> Design:
         check_peak(design.span, self.dense_copies)
         return design
+
+    def _read_options(
+        self, options: Mapping[str, object], others: tuple[str, ...]
+    ) -> dict[str, Any]:
+        self._check_absorb(options.get("absorb") is not None)
+        return self._take_options(options, others)
 
     def _check_absorb(self, absorbs: bool) -> None:
         if absorbs and not self.takes_absorb:
@@ -299,6 +303,7 @@ class IVModel(BaseModel):
         return Errors.read(cov_type, cov_kwds, self.design.variables.rows)
 
     def _sandwich(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        """`sandwich`, for the ``_cov_<name>`` methods of outside estimators."""
         return sandwich(self, estimate, errors)
 
     def notes(self) -> list[str]:

@@ -162,7 +162,7 @@ class KernelMoments(KernelModel):
 
     def _estimate(self) -> None:
         sample = self.sample
-        given = sample.rows.table.frame if self._given is None else self._given
+        given = sample.rows.frame if self._given is None else self._given
         if len(given) != len(sample.rows.table):
             raise ValueError(
                 f"data has {len(given):,} rows, but endog has {len(sample.rows.table):,}."
