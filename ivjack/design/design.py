@@ -1,6 +1,6 @@
 """A model's variables with their projections: what every estimator and test starts from."""
 
-import hashlib
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -18,6 +18,7 @@ from ivjack.exceptions import (
 )
 from ivjack.projection import Complement, Projection, Span, codes, scale_rows
 from ivjack.projection.blockwise import Clustered
+from ivjack.projection.blockwise.route import key_of
 
 
 class Subsample(NamedTuple):
@@ -39,7 +40,9 @@ class Design(Regression):
     @cached_property
     def instruments(self) -> Projection:
         """P: the projection on all instruments, controls included."""
-        return Projection.on(self.span, self.row_scale)
+        if self.variables.excluded.factors or self.variables.excluded.sparse:
+            return Projection.on(self.span, self.row_scale)
+        return Projection.beside(self.controls.projection.indicators, self.span, self.row_scale)
 
     @cached_property
     def reweightable(self) -> Projection:
@@ -53,6 +56,21 @@ class Design(Regression):
         """``P - P_W``: the projection on the excluded instruments, net of the controls."""
         inner = self.controls.projection
         return Complement(self.instruments, inner, self.variables.excluded, self.row_scale)
+
+    @cached_property
+    def _rough(self) -> "Design":
+        design = Design(self.variables)
+        design.controls = copy(self.controls)
+        design.controls.projection = self.controls.projection.rough
+        design.instruments, design.factored_afresh = self.instruments.rough, self.factored_afresh
+        design.joint, design.net, design.explained = self.joint, self.net, self.explained
+        return design
+
+    @property
+    def rough(self) -> "Design":
+        """The design for diagnostics, which take rough leverages where better ones are slow."""
+        sides = (self.instruments, self.controls.projection)
+        return self if all(side.rough is side for side in sides) else self._rough
 
     @property
     def k_instruments(self) -> int:
@@ -124,7 +142,7 @@ class Design(Regression):
 
     def leave_out_fit(self) -> FloatArray:
         """Return each row's first-stage fit from the other rows, net of the controls."""
-        surprises = scale_rows(self.unexplained[:, 1:], 1 / (1 - self.excluded.leverage))
+        surprises = scale_rows(self.unexplained[:, 1:], self.excluded.leverages.inflation())
         return self.net[:, 1:] - self.controls.projection.residuals(surprises)
 
     def leave_out_sample(self) -> "Design":
@@ -168,8 +186,7 @@ class Design(Regression):
 
     def clustered(self, labels: IntArray | None) -> Clustered:
         """Return the projections cluster by cluster; without labels, row by row."""
-        key = b"" if labels is None else hashlib.blake2b(labels.tobytes()).digest()
-        if key not in self._clusterings:
+        if (key := key_of(labels)) not in self._clusterings:
             self._clusterings[key] = Clustered(self.excluded, labels)
         return self._clusterings[key]
 

@@ -47,6 +47,9 @@ class Automatic(CoefficientTest):
                 self._obstacle = f"no test allows for many controls beside {self._reason}"
         elif count >= MANY_INSTRUMENTS or self._obstacle:
             self.method, self.chosen = "jackknife_score", score
+        elif (has_many_controls or not plain.can_reject()) and design.excluded.is_sampled:
+            self.method, self.chosen = "jackknife_score", score
+            self._reason += ", and effects too densely linked for jackknife_ar"
         elif has_many_controls or not plain.can_reject():
             self.method, self.chosen = "jackknife_ar", JackknifeAndersonRubin(design, errors, use_t)
             self._reason += " and many controls" if has_many_controls else ", too many for ar here"

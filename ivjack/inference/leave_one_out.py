@@ -28,6 +28,7 @@ class LeaveOneOut:
     """
 
     def __init__(self, design: Design) -> None:
+        design.excluded.check_exact("The jackknife of 2SLS")
         self.design, self.slopes = design, tsls_slopes(design)
         self.resid = design.residuals(self.slopes)
         net, noise = design.net[:, 1:], design.unexplained[:, 1:]

@@ -25,6 +25,7 @@ def weak_below(design: Design) -> float:
 def leave_out_f(design: Design, errors: Errors) -> float:
     """Return what the instruments explain over what noise alone would, for the combination of
     regressors that they explain least. It is near 1 if they are irrelevant."""
+    design = design.rough
     by_rows = _ratio(design, _noise(design, None))
     signed = _clusterings(design, errors)
     if not signed:

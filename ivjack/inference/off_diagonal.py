@@ -11,11 +11,7 @@ from ivjack.design import Design
 from ivjack.inference.hollow_moments import fuller_shifted
 from ivjack.inference.kclass import invert_moments
 from ivjack.projection import Columns, NotPositiveDefinite, scale_rows
-from ivjack.projection.indicators import check_peak
 from ivjack.projection.small import relative_eigen
-
-DENSE_COPIES = 10
-"""The peak memory of a solution, in matrices of the levels of all but the largest factor."""
 
 
 class OffDiagonalMoments:
@@ -82,7 +78,6 @@ def solve_hlim(design: Design, what: str, shifted: Callable[[float], float]) -> 
 
 
 def hful_residuals(design: Design) -> FloatArray:
-    check_peak(design.span, DENSE_COPIES)
     solution = solve_hlim(design, "HFUL", partial(fuller_shifted, c=1, nobs=design.nobs))
     return solution.moments.residuals(solution.coefficients)
 

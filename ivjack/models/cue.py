@@ -83,6 +83,7 @@ class ContinuouslyUpdated(IVModel):
     """What CUE and its jackknife share."""
 
     takes_absorb = False
+    dense_copies = 10
 
     def _objective(self, resid: FloatArray) -> Objective:
         try:

@@ -19,7 +19,6 @@ class GroupedModel(IVModel):
     """An estimator that leaves out the clusters in ``groups``, or without them each row."""
 
     drops_unit_leverage = True
-    dense_copies = 6.5
     groups: Groups | None = None
     _holds_rows = ("_design", "groups")
 
@@ -34,6 +33,8 @@ class GroupedModel(IVModel):
         return labels[0]
 
     def _bind(self, design: Design) -> None:
+        if self.groups is not None:
+            design.excluded.check_exact("Leaving out clusters")
         design = design.leave_out_sample()
         self.leave_out = sample = LeaveOut.of(design, self._labels(design))
         give(sample.notices)

@@ -21,7 +21,6 @@ from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import BaseModel
 from ivjack.models.estimate import Estimate
 from ivjack.projection import Columns
-from ivjack.projection.indicators import check_peak
 from ivjack.projection.kernels import block_diag
 from ivjack.results.advice import better_estimator
 from ivjack.results.handover import IVHandover, Remarks
@@ -62,8 +61,8 @@ class IVModel(BaseModel):
     """The overidentification tests that take this estimator's residuals. It is not inherited."""
     has_leave_one_out: ClassVar[bool] = False
     takes_absorb: ClassVar[bool] = True
-    dense_copies: ClassVar[float] = 4
-    """The fit's peak memory, in matrices of the levels of all but the largest factor."""
+    dense_copies: ClassVar[float | None] = None
+    """If the fit cannot do without an exact factor of the effects: its peak memory, in those."""
     estimators: ClassVar[dict[str, type["IVModel"]]] = {}
     """Every estimator, by `key`."""
     _holds_rows: ClassVar[tuple[str, ...]] = ("_design",)
@@ -132,7 +131,8 @@ class IVModel(BaseModel):
         return model
 
     def _affordable(self, design: Design) -> Design:
-        check_peak(design.span, self.dense_copies)
+        if self.dense_copies is not None:
+            design.excluded.check_exact(self.title, self.dense_copies)
         return design
 
     def _read_options(

@@ -71,7 +71,7 @@ class JIVE(OffDiagonalModel):
 
     def _first_variant(self, sources: IntArray) -> Estimate:
         design = self.design
-        inflation = 1 / (1 - design.instruments.leverage)
+        inflation = design.instruments.leverages.inflation()
         source = design.net[:, sources]
         leave_out = source - scale_rows(design.unexplained[:, sources], inflation)
         on_controls = design.controls.projection @ leave_out

@@ -37,7 +37,7 @@ class IVJackknife(IVModel):
     key, title = "jn2sls", "Jackknife 2SLS"
     drops_unit_leverage = True
     has_leave_one_out = True
-    dense_copies = 6.5
+    dense_copies = 10
 
     @cached_property
     def _deletions(self) -> LeaveOneOut:

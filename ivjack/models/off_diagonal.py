@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 from ivjack._typing import FloatArray
-from ivjack.inference.off_diagonal import DENSE_COPIES
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
@@ -15,7 +14,6 @@ class OffDiagonalModel(IVModel):
     """An estimator built on ``B = P - diag(P)``."""
 
     drops_unit_leverage = True
-    dense_copies = DENSE_COPIES
 
     def _cov_many(self, estimate: Estimate, errors: Errors) -> FloatArray:
         assert estimate.regressors is not None

@@ -7,9 +7,15 @@ import numpy as np
 
 from ivjack._typing import FloatArray, Rows
 from ivjack.projection import kernels
+from ivjack.projection.cells import Cells
 from ivjack.projection.columns import Columns
 from ivjack.projection.dense import DenseBasis
 from ivjack.projection.indicators import Indicators
+from ivjack.projection.joint import as_dense, sparse_product_form
+from ivjack.projection.sampled.leverages import Leverages, sampled_leverages
+from ivjack.projection.sampled.pair_sums import sampled_squared_form
+from ivjack.projection.solvers import DenseIndicators, IterativeIndicators, SparseIndicators, solved
+from ivjack.projection.solvers.plans import WORKING_COPIES, most_entries
 from ivjack.projection.span import Span
 from ivjack.projection.squared_form import squared_form
 
@@ -25,7 +31,14 @@ class Projection:
     @classmethod
     def on(cls, span: Span, row_scale: FloatArray | None = None) -> "Projection":
         """Factor a span whose rows are multiplied by ``row_scale``."""
-        indicators = Indicators.of(span, row_scale) if span.factors or span.sparse else None
+        indicators = solved(Cells.of(span, row_scale)) if span.factors or span.sparse else None
+        return cls.beside(indicators, span, row_scale)
+
+    @classmethod
+    def beside(
+        cls, indicators: Indicators | None, span: Span, row_scale: FloatArray | None
+    ) -> "Projection":
+        """Do as `on` for a span whose sparse part is already solved."""
         dense = DenseBasis.of(span, row_scale, indicators)
         return cls(indicators, dense, dense.rank + (indicators.rank if indicators else 0))
 
@@ -45,13 +58,60 @@ class Projection:
             rest -= self @ rest
         return rest
 
+    @property
+    def iterates(self) -> bool:
+        return isinstance(self.indicators, IterativeIndicators)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether no exact solver can hold it, so that leverages and squared forms are random."""
+        return self.indicators is not None and self.indicators.factor_entries == np.inf
+
+    def check_exact(self, what: str, copies: float = WORKING_COPIES) -> None:
+        """Refuse, before it is made, an exact factor that is too large with so many copies."""
+        entries = self.indicators.factor_entries if self.indicators else 0
+        if entries > most_entries(copies):
+            raise ValueError(
+                f"{what} needs an exact factor of the effects. They are so densely linked that "
+                f"with its working copies it would pass the limit of {kernels.DENSE_LIMIT_GIB} "
+                "GiB. tsls, liml, hful, ujive without groups, and the tests ar and "
+                f"jackknife_score on independent rows need none. {kernels.FEWER_LEVELS}"
+            )
+
+    @property
+    def exact(self) -> "Projection":
+        """The same by a solver that factors it. Call `check_exact` first."""
+        if self.indicators is None or not self.iterates:
+            return self
+        assert self.indicators.exact is not None
+        return replace(self, indicators=self.indicators.exact)
+
+    @property
+    def is_rough(self) -> bool:
+        return isinstance(self.indicators, IterativeIndicators) and self.indicators.is_rough
+
+    @property
+    def rough(self) -> "Projection":
+        """The same, with leverages from few random projections if better ones would be slow."""
+        part = self.indicators
+        if not isinstance(part, IterativeIndicators) or part.is_rough or "leverages" in vars(self):
+            return self
+        return replace(self, indicators=replace(part, is_rough=True))
+
     @cached_property
+    def leverages(self) -> Leverages:
+        if self.indicators is None:
+            return Leverages(self.dense.leverage())
+        if (exact := self.indicators.exact) is None:
+            assert isinstance(self.indicators, IterativeIndicators)
+            return sampled_leverages(self.indicators, self.dense)
+        leverage = exact.leverage()
+        return Leverages(leverage + self.dense.leverage() if self.dense.rank else leverage)
+
+    @property
     def leverage(self) -> FloatArray:
         """The diagonal of P."""
-        if self.indicators is None:
-            return self.dense.leverage()
-        leverage = self.indicators.leverage()
-        return leverage + self.dense.leverage() if self.dense.rank else leverage
+        return self.leverages.value
 
     def off_diagonal(self, values: FloatArray) -> FloatArray:
         """Return ``(P - diag(P)) values``."""
@@ -59,20 +119,38 @@ class Projection:
 
     def squared_form(self, columns: Columns) -> FloatArray:
         """Return the sum over all i and j of ``P[i, j]**2 * outer(columns[i], columns[j])``."""
+        if self.is_sampled:
+            return self.off_diagonal_squared_form(columns) + columns.gram(self.leverage**2)
         return self.product_form(self, columns)
 
     def off_diagonal_squared_form(self, columns: Columns) -> FloatArray:
         """Return `squared_form` without its terms for i = j."""
+        if self.is_sampled:
+            return sampled_squared_form(self.off_diagonal, columns)
         return self.squared_form(columns) - columns.gram(self.leverage**2)
 
     def squared_times(self, values: FloatArray) -> FloatArray:
         """Return ``(P * P) @ values``, which is the diagonal of ``P diag(values) P``."""
-        core = self.solve(self.solve(self.basis.gram(values)).T)
-        return self.basis.row_forms(core)
+        exact = self.exact
+        if not isinstance(part := exact.indicators, SparseIndicators):
+            return exact.basis.row_forms(exact.solve(exact.solve(exact.basis.gram(values)).T))
+        dense = self.dense.columns @ self.dense.root
+        moved = kernels.scale_rows(dense, values)
+        with_dense = 2 * (part @ moved) + dense @ (dense.T @ moved)
+        return part.squared_times(values) + np.einsum("ij,ij->i", with_dense, dense)
 
     def product_form(self, other: "Projection", columns: Columns) -> FloatArray:
         """Return `squared_form` with ``P[i, j] * other[i, j]`` in place of the square."""
-        return squared_form((self.indicators, self.dense), (other.indicators, other.dense), columns)
+        first, second = self.exact.indicators, other.exact.indicators
+        total = None
+        if not all(isinstance(part, DenseIndicators | None) for part in (first, second)):
+            total = sparse_product_form(first, second, columns) if first and second else 0.0
+        if total is None:
+            left, right = (as_dense(first), self.dense), (as_dense(second), other.dense)
+            return squared_form(left, right, columns)
+        crossed = _with_dense(first, other.dense, columns)
+        crossed += crossed if self is other else _with_dense(second, self.dense, columns)
+        return total + crossed + squared_form((None, self.dense), (None, other.dense), columns)
 
     @cached_property
     def basis(self) -> Columns:
@@ -98,7 +176,7 @@ class Projection:
         dense = self.dense
         block = dense.columns[rows] @ dense.root @ dense.root.T @ dense.columns[cols].T
         if self.indicators is not None:
-            block += self.indicators.entries(rows, cols)
+            block += (self.indicators.exact or self.indicators).entries(rows, cols)
         return block
 
     def take(self, rows: Rows, rank: int | None = None) -> "Projection":
@@ -112,7 +190,10 @@ class Projection:
             replace(self.dense, columns=self.dense.columns[rows], is_orthonormal=False),
             self.rank if rank is None else rank,
         )
-        vars(subset)["leverage"] = self.leverage[rows]
+        value, variance, probes = self.leverages
+        if isinstance(variance, np.ndarray):
+            variance = variance[rows]
+        vars(subset)["leverages"] = Leverages(value[rows], variance, probes)
         return subset
 
     def reweighted(self, weights: FloatArray) -> "Projection":
@@ -131,6 +212,17 @@ class Projection:
             root = dense.root @ kernels.invert_upper(kernels.cholesky(gram))
             dense = replace(dense, columns=columns, root=root, is_orthonormal=False)
         return Projection(indicators, dense, self.rank)
+
+
+def _with_dense(part: Indicators | None, dense: DenseBasis, columns: Columns) -> FloatArray:
+    """Return the product form of a sparse part and a dense one."""
+    total = np.zeros((columns.width, columns.width))
+    if part is not None and dense.rank:
+        basis = Columns.of(part.basis())
+        for direction in dense.root.T:
+            sums = basis.cross(columns.scale_rows(dense.columns @ direction))
+            total += sums.T @ part.solve(sums)
+    return total
 
 
 def _sums_of_squares(values: FloatArray) -> FloatArray:

@@ -16,8 +16,8 @@ from ivjack._typing import FloatArray, IntArray, Matrix, Rows
 from ivjack.projection import codes, kernels
 from ivjack.projection.columns import Columns
 from ivjack.projection.dense import DenseBasis
-from ivjack.projection.indicators import Indicators
 from ivjack.projection.kernels import scale_rows, to_dense
+from ivjack.projection.solvers import DenseIndicators as Indicators
 
 Parts: TypeAlias = tuple[Indicators | None, DenseBasis]
 Core: TypeAlias = FloatArray | None

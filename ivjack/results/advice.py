@@ -40,7 +40,7 @@ def better_estimator(
         )
     if errors.is_dependent:
         return f"UJIVE (ujive) with groups={also}"
-    is_shifted = shift_of(design, None) > NEGLIGIBLE_SHIFT
+    is_shifted = shift_of(design.rough, None) > NEGLIGIBLE_SHIFT
     if effects_differ or is_shifted or has_many_controls(design, per_strength):
         return f"UJIVE (ujive){also}"
     return "hful or ujive"
@@ -80,6 +80,8 @@ def advice(judged: Judged, remarks: Remarks) -> list[str]:
 
 
 def _is_quick(design: Design, errors: Errors) -> bool:
+    if design.excluded.iterates:
+        return False
     if errors.is_dependent and errors.units is None:
         return design.k_instruments <= MOST_INVERTED_INSTRUMENTS
     return noise.is_quick(design, errors)
@@ -101,7 +103,7 @@ def _weakness(judged: Judged, f_stat: float) -> str:
     )
     call = 'conf_set("auto")' if design.k_endogenous == 1 else 'test_coef(values, "auto")'
     if not _is_quick(design, errors):
-        return f"{weak}; use {call}, which is slow with this covariance."
+        return f"{weak}; use {call}, which is slow here."
     try:
         test = judged.automatic_test()
         if reason := test.obstacle():

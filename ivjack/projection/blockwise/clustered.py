@@ -11,9 +11,13 @@ from ivjack.projection.blockwise.factored import Factored
 from ivjack.projection.blockwise.hollow import Hollow, hollowing
 from ivjack.projection.blockwise.pair_sums import Wanted, between_clusters
 from ivjack.projection.blockwise.reduction import Reduction
+from ivjack.projection.blockwise.route import Route
 from ivjack.projection.columns import Columns
 from ivjack.projection.complement import Complement
 from ivjack.projection.kernels import one_hot
+from ivjack.projection.sampled.pair_sums import sampled_pair_sums
+
+_CORRECTION = "The correction for many controls"
 
 
 class Clustered:
@@ -28,7 +32,8 @@ class Clustered:
         if labels is None:
             self.reduction = Reduction.of_rows(len(excluded.outer.dense.columns))
         else:
-            whole = Factored.of(excluded.outer)
+            excluded.check_exact("Leaving out clusters")
+            whole = Route.of(excluded, labels).outer()
             self.reduction = Reduction.of(whole.thin, whole.dense, labels)
             self.outer = whole.reduced(self.reduction)
         self.layout = self.reduction.layout
@@ -36,11 +41,11 @@ class Clustered:
 
     @cached_property
     def outer(self) -> Factored:
-        return Factored.of(self.excluded.outer)
+        return Route.of(self.excluded, self.labels).outer()
 
     @cached_property
     def inner(self) -> Factored:
-        return Factored.of(self.excluded.inner).reduced(self.reduction)
+        return Route.of(self.excluded, self.labels).inner().reduced(self.reduction)
 
     @cached_property
     def slack(self) -> Blocks:
@@ -67,7 +72,7 @@ class Clustered:
     def own_share(self) -> Blocks:
         """Λ, with blocks ``H_gg M_gg^+``. The diagonal blocks of ``G = H - ΛM`` are 0."""
         if self.labels is None:
-            return Blocks(self.layout, self.excluded.leverage / (1 - self.excluded.outer.leverage))
+            return Blocks(self.layout, self.excluded.own_share())
         return self.own.times(self.slack.power(-1))
 
     @cached_property
@@ -119,6 +124,8 @@ class Clustered:
         Columns are numbered through ``left`` and then ``right``. Each matrix pairs a u from the
         left with a v from the right; naming v first gives its transpose.
         """
+        if self.excluded.is_sampled:
+            return self._sampled_pair_sums(left, right, wanted)
         # Between clusters G is (I + Λ)P - P_W, and its own blocks in that form are Λ.
         moved, count = self.own_share.T @ left, left.shape[1]
         parts = [
@@ -131,15 +138,31 @@ class Clustered:
 
         return between_clusters(self.layout, parts, own, wanted)
 
+    def _sampled_pair_sums(
+        self, left: FloatArray, right: FloatArray, wanted: Sequence[Wanted]
+    ) -> FloatArray:
+        outer, inner, count = self.excluded.outer, self.excluded.inner, left.shape[1]
+
+        def times(values: FloatArray) -> FloatArray:
+            """Multiply the left columns by G' and the right ones by G."""
+            moved = self.own_share @ values
+            fitted = outer @ np.hstack([(values + moved)[:, :count], values[:, count:]])
+            fitted[:, count:] += self.own_share @ fitted[:, count:]
+            return fitted - inner @ values - moved
+
+        return sampled_pair_sums(times, np.hstack([left, right]), wanted, self.excluded.thin)
+
     @cached_property
     def outer_hollow(self) -> Hollow | None:
         """``A = H - MTM``, if there is a T that makes its diagonal blocks 0."""
+        self.excluded.check_exact(_CORRECTION)
         middle = hollowing(self.outer, self.slack, self.own)
         return None if middle is None else Hollow(self.outer, self.inner, True, middle)
 
     @cached_property
     def inner_hollow(self) -> Hollow:
         """``C = H - M_W T M_W``, which always exists because ``H = M_W H M_W``."""
+        self.excluded.check_exact(_CORRECTION)
         middle = hollowing(self.inner, self.inner_slack, self.own)
         if middle is None:
             raise ValueError(

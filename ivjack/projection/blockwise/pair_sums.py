@@ -16,6 +16,8 @@ from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection.blockwise.blocks import Blocks, Layout
+from ivjack.projection.blockwise.frontal_sums import frontal_traces
+from ivjack.projection.frontal import Factor
 from ivjack.projection.kernels import (
     FEWER_LEVELS,
     check_dense_size,
@@ -27,6 +29,8 @@ from ivjack.projection.kernels import (
 
 FEW_CLUSTERS = 300
 """Up to so many clusters, or the width of the widest dense core, Γ itself is cheaper."""
+
+MOST_FORMED = 2**24
 
 Wanted: TypeAlias = tuple[int, ...]
 """``(a, b, c, d)`` asks for the inner product of Γ(a, b) and Γ(c, d), by the vectors' columns."""
@@ -52,7 +56,7 @@ class Term:
 
     source: Source
     columns: slice | IntArray | Matrix
-    core: Matrix | None
+    core: Matrix | Factor | None
     """Symmetric; None stands for the identity."""
     sign: int = 1
 
@@ -71,6 +75,8 @@ class Term:
         return times(self.columns.T, matrix)
 
     def weigh(self, matrix: Matrix) -> Matrix:
+        if isinstance(self.core, Factor):
+            return self.core @ matrix
         return matrix if self.core is None else times(self.core, matrix)
 
 
@@ -91,7 +97,9 @@ def between_clusters(
         for source in dict.fromkeys(term.source for term in terms)
     ]
     widths = [term.width for terms, _ in sides for term in terms if term.is_wide]
-    if layout.count <= max([FEW_CLUSTERS, *widths]):
+    # On fronts, forming Γ takes a dense matrix of clusters by levels.
+    levels = [term.width for terms, _ in sides for term in terms if isinstance(term.core, Factor)]
+    if layout.count <= max([FEW_CLUSTERS, *widths]) and layout.count * sum(levels) <= MOST_FORMED:
         return _directly(sides, wanted)
     own = cache(own)
     total = -np.array([own(a, b) @ own(c, d) for a, b, c, d in wanted])
@@ -149,6 +157,8 @@ def _directly(sides: list[_Side], wanted: Sequence[Wanted]) -> FloatArray:
 def _by_moments(first: _Side, second: _Side, wanted: Sequence[Wanted]) -> FloatArray:
     """Return what the terms of two sources add to the inner products, in either order."""
     same = first is second
+    if isinstance(first[0][0].core, Factor) and isinstance(second[0][0].core, Factor):
+        return _on_fronts(first, second, wanted)
 
     def formed(a: int, c: int) -> Matrix:
         left, right = first[1](a, True), second[1](c, False)
@@ -169,6 +179,23 @@ def _by_moments(first: _Side, second: _Side, wanted: Sequence[Wanted]) -> FloatA
             both = trace((a, c), (b, d)) + (0 if left is right else trace((c, a), (d, b)))
             total[place] += left.sign * right.sign * both
     return total
+
+
+def _on_fronts(first: _Side, second: _Side, wanted: Sequence[Wanted]) -> FloatArray:
+    """Do as `_by_moments` for two sources whose one term each has a sparse factor."""
+    (left,), (right,) = first[0], second[0]
+    assert isinstance(left.core, Factor) and isinstance(right.core, Factor)
+    asked = [((a, c), (b, d)) for a, b, c, d in wanted]
+    if first is not second:
+        asked += [((c, a), (d, b)) for a, b, c, d in wanted]
+    pairs, places = np.unique(np.reshape(asked, (-1, 2)), axis=0, return_inverse=True)
+    firsts, seconds = (
+        {column: side[1](column, False) for column in set(columns.tolist())}
+        for side, columns in zip((first, second), pairs.T, strict=True)
+    )
+    every = frontal_traces(left.core, right.core, firsts, seconds, pairs.tolist())
+    found = every[tuple(places.reshape(-1, 2).T)].reshape(-1, len(wanted))
+    return left.sign * right.sign * found.sum(axis=0)
 
 
 _Pair: TypeAlias = tuple[int, int]

@@ -1,0 +1,58 @@
+"""How the two projections of a complement are factored for one set of clusters."""
+
+import hashlib
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ivjack._typing import IntArray
+from ivjack.projection.blockwise.factored import DenseFactored, Factored
+from ivjack.projection.blockwise.frontal import FrontalFactored
+from ivjack.projection.complement import Complement
+from ivjack.projection.joint import as_dense, joint_fronts
+from ivjack.projection.solvers import DenseIndicators
+from ivjack.projection.solvers.plans import dense_plan
+
+_ROUTES: "WeakKeyDictionary[Complement, dict[bytes, Route]]" = WeakKeyDictionary()
+
+
+def key_of(labels: IntArray | None) -> bytes:
+    return b"" if labels is None else hashlib.blake2b(labels.tobytes()).digest()
+
+
+class Route:
+    """Clusters link effects that no row does, so they can make the dense solver the faster one,
+    or leave none that fits. Build it with `of`."""
+
+    def __init__(self, excluded: Complement, labels: IntArray | None) -> None:
+        self._sides = outer, inner = excluded.outer.exact, excluded.inner.exact
+        self._fronts = joint_fronts((outer.indicators, inner.indicators), labels)
+
+    @classmethod
+    def of(cls, excluded: Complement, labels: IntArray | None) -> "Route":
+        known = _ROUTES.setdefault(excluded, {})
+        if (key := key_of(labels)) not in known:
+            known[key] = cls(excluded, labels)
+        return known[key]
+
+    @property
+    def seconds(self) -> float:
+        """What the factors add to those that the projections have; infinite if they cannot fit."""
+        if self._fronts:
+            return sum(each.seconds for each in self._fronts)
+        parts = [side.indicators for side in self._sides if side.indicators]
+        plans = [dense_plan(part) for part in parts if not isinstance(part, DenseIndicators)]
+        return sum(plan.seconds if plan.fits() else np.inf for plan in plans)
+
+    def outer(self) -> Factored:
+        return self._factored(0)
+
+    def inner(self) -> Factored:
+        return self._factored(1)
+
+    def _factored(self, side: int) -> Factored:
+        projection = self._sides[side]
+        part, dense = projection.indicators, projection.dense.columns @ projection.dense.root
+        if part is not None and self._fronts:
+            return FrontalFactored.of(part, dense, self._fronts[side])
+        return DenseFactored.of(as_dense(part), dense)

@@ -1,0 +1,157 @@
+"""A sparse symmetric matrix in factors, with its inverse on the factors' own pattern."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack.projection import kernels
+from ivjack.projection.frontal.entries import Entries
+from ivjack.projection.frontal.fronts import Fronts
+
+Pivoting: TypeAlias = Callable[[int, FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
+"""Takes a front's number, own block A and border rows B. Gives ``A^-1`` and ``B A^-1``."""
+CARRIED_SHARE = 1e-4
+"""Rounding grows with all the columns that explain a column, so so much of their size counts as
+its own."""
+
+
+class Factor:
+    """The inverse K of a matrix, as ``inverses`` of each front's own block, and the ``loadings``
+    of its border on its own variables."""
+
+    def __init__(
+        self, fronts: Fronts, entries: Entries, values: FloatArray, pivoting: Pivoting | None = None
+    ) -> None:
+        self.fronts, pivoting = fronts, pivoting or _definite
+        self.inverses: list[FloatArray] = []
+        self.loadings: list[FloatArray] = []
+        waiting: dict[int, list[tuple[IntArray, FloatArray]]] = defaultdict(list)
+        for front in fronts.upward():
+            matrix, own = entries.scatter(front, values[entries.chosen[front]]), fronts.own[front]
+            for places, update in waiting.pop(front, ()):
+                matrix[places[:, None], places] += update
+            inverse, loadings = pivoting(front, matrix[:own, :own], matrix[own:, :own])
+            self.inverses.append(inverse)
+            self.loadings.append(loadings)
+            if len(loadings):
+                update = matrix[own:, own:] - loadings @ matrix[:own, own:]
+                waiting[fronts.parent[front]].append((fronts.in_parent[front], update))
+
+    @classmethod
+    def of(cls, fronts: Fronts, matrix: Matrix, pivoting: Pivoting | None = None) -> "Factor":
+        listed = matrix.tocoo()
+        return cls(fronts, Entries(fronts, fronts, listed.row, listed.col), listed.data, pivoting)
+
+    def __matmul__(self, values: Matrix) -> FloatArray:
+        fronts = self.fronts
+        solution = kernels.to_dense(values)[fronts.order]
+        parts = (fronts.own_positions, fronts.border_positions, self.inverses, self.loadings)
+        steps = list(zip(*parts, strict=True))
+        for own, border, _, loadings in steps:
+            solution[border] -= loadings @ solution[own]
+        for own, border, inverse, loadings in reversed(steps):
+            solution[own] = inverse @ solution[own] - loadings.T @ solution[border]
+        return solution[fronts.position]
+
+    def selected(self, entries: Entries) -> FloatArray:
+        """Return some entries of K, by Takahashi's recurrence."""
+        values, on_borders = np.empty(entries.count), []
+        for front, matrix in self.downward(self._own_inverse):
+            entries.gather(front, matrix, values)
+            on_borders.append(self._border_block(front, matrix))
+        vars(self)["on_borders"] = on_borders[::-1]
+        return values
+
+    @cached_property
+    def on_borders(self) -> list[FloatArray]:
+        """K on each front's border."""
+        return [self._border_block(*each) for each in self.downward(self._own_inverse)][::-1]
+
+    def _border_block(self, front: int, matrix: FloatArray) -> FloatArray:
+        return matrix[self.fronts.own[front] :, self.fronts.own[front] :].copy()
+
+    def _own_inverse(self, front: int) -> FloatArray:
+        if not self.fronts.border[front]:
+            return self.inverses[front]
+        matrix, own = np.zeros((self.fronts.sizes[front],) * 2), self.fronts.own[front]
+        matrix[:own, :own] = self.inverses[front]
+        return matrix
+
+    def downward(self, start: Callable[[int], FloatArray]) -> Iterator[tuple[int, FloatArray]]:
+        """Undo the elimination from the roots down, and yield each front's matrix.
+
+        ``start`` gives that matrix as the elimination left it; its border comes from the parent.
+        """
+        fronts = self.fronts
+        children = np.bincount(fronts.parent[fronts.border > 0], minlength=len(fronts.parent))
+        held: dict[int, FloatArray] = {}
+        for front in fronts.downward():
+            matrix, own, loadings = start(front), fronts.own[front], self.loadings[front]
+            if len(loadings):
+                parent, places = fronts.parent[front], fronts.in_parent[front]
+                matrix[own:, own:] = held[parent][places[:, None], places]
+                children[parent] -= 1
+                if not children[parent]:
+                    del held[parent]
+                matrix[:, :own] -= matrix[:, own:] @ loadings
+                matrix[:own] -= loadings.T @ matrix[own:]
+            if children[front]:
+                held[front] = matrix
+            yield front, matrix
+
+
+def _from_upper(upper: FloatArray, below: FloatArray) -> tuple[FloatArray, FloatArray]:
+    root = kernels.invert_upper(upper)
+    return root @ root.T, below @ root @ root.T
+
+
+def _definite(front: int, block: FloatArray, below: FloatArray) -> tuple[FloatArray, FloatArray]:
+    return _from_upper(kernels.cholesky(block), below)
+
+
+def doubled(front: int, block: FloatArray, below: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The `Pivoting` for ``[[0, A], [A, B]]`` with a positive definite A; its blocks keep that
+    form."""
+    half = len(block) // 2
+    root = kernels.invert_upper(kernels.cholesky(block[:half, half:]))
+    inverse = np.zeros_like(block)
+    inverse[:half, half:] = inverse[half:, :half] = plain = root @ root.T
+    inverse[:half, :half] = -plain @ block[half:, half:] @ plain
+    return inverse, below @ inverse
+
+
+class RankFinder:
+    """The `Pivoting` for a Gram matrix whose columns may be redundant; K is 0 on those.
+
+    A column is redundant once less than ``tolerance`` of its squared size is left.
+    """
+
+    def __init__(self, fronts: Fronts, sizes: FloatArray, tolerance: float) -> None:
+        self._fronts, self._sizes, self._tolerance = fronts, sizes[fronts.order], tolerance
+        self.is_kept = np.ones(len(sizes), dtype=bool)
+        # Eliminated along with the matrix, these show the size of what explains each column.
+        self._probes = np.random.default_rng(0).normal(size=(len(sizes), 4))
+        self._probes *= np.sqrt(CARRIED_SHARE / 4 * self._sizes)[:, None]
+
+    def __call__(
+        self, front: int, block: FloatArray, below: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        own = self._fronts.own_positions[front]
+        probes = self._probes[own]
+        sizes = self._sizes[own] + np.einsum("ij,ij->i", probes, probes)
+        try:
+            inverse, loadings = _definite(front, block, below)
+            is_clear = (inverse.diagonal() * sizes).max(initial=0) * self._tolerance < 0.01
+        except kernels.NotPositiveDefinite:
+            is_clear = False
+        if not is_clear:
+            kept, upper = kernels.pivoted_cholesky(block.copy(), sizes, self._tolerance)
+            inverse, loadings = np.zeros_like(block), np.zeros_like(below)
+            inverse[kept[:, None], kept], loadings[:, kept] = _from_upper(upper, below[:, kept])
+            self.is_kept[np.delete(self._fronts.order[own], kept)] = False
+        self._probes[self._fronts.border_positions[front]] -= loadings @ probes
+        return inverse, loadings

@@ -1,0 +1,86 @@
+"""Two projections on one tree of fronts, for sums that involve both, or whole clusters."""
+
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack.projection import codes
+from ivjack.projection.columns import Columns
+from ivjack.projection.frontal import Factor, Fronts, ordered, traces
+from ivjack.projection.frontal.patterns import gathering, pattern
+from ivjack.projection.indicators import Indicators
+from ivjack.projection.kernels import FEWER_LEVELS, check_dense_size, one_hot
+from ivjack.projection.solvers import DenseIndicators, SparseIndicators
+from ivjack.projection.solvers.plans import WORKING_COPIES, dense_plan, most_entries
+from ivjack.projection.solvers.sparse import CellPairs
+
+Parts: TypeAlias = tuple[Indicators | None, Indicators | None]
+FEWER_COEFFICIENTS = "Report fewer coefficients, or use ujive."
+
+
+def joint_fronts(parts: Parts, labels: IntArray | None) -> list[Fronts] | None:
+    """Return each part's fronts on a tree in which all columns of a cluster, or of a row, meet.
+
+    Return None if the dense solver would be faster, or if the tree would be too large.
+    """
+    present = [part for part in parts if part is not None]
+    if all(isinstance(part, DenseIndicators) for part in present):
+        return None
+    units = codes.cross([part.cell for part in present]) if labels is None else labels
+    rows = codes.representatives(units) if labels is None else slice(None)
+    met = sparse.hstack([pattern(part.columns)[part.cell[rows]] for part in present], format="csr")
+    # Cells whose rows were left out are still in the factors.
+    absent = [pattern(part.columns)[_absent_cells(part)] for part in present]
+    cliques = [met if labels is None else gathering(labels) @ met, sparse.block_diag(absent, "csr")]
+
+    plans = [dense_plan(part) for part in present]
+    seconds = sum(plan.seconds if plan.fits() else np.inf for plan in plans)
+    fronts = ordered(sparse.vstack(cliques, format="csr"), seconds, most_entries())
+    if fronts is None:
+        return None
+    ends = np.cumsum([0, *(part.rank if part else 0 for part in parts)])
+    return [fronts.select(np.arange(ends[k], ends[k + 1])) for k in (0, 1)]
+
+
+def _absent_cells(part: Indicators) -> IntArray:
+    return np.flatnonzero(np.bincount(part.cell, minlength=len(part.cell_mass)) == 0)
+
+
+def as_dense(part: Indicators | None) -> DenseIndicators | None:
+    if isinstance(part, DenseIndicators | None):
+        return part
+    width, what = part.rest.shape[1], "the effects, which rows or clusters link too densely"
+    check_dense_size(width, width, what, FEWER_LEVELS, WORKING_COPIES)
+    return DenseIndicators.solving(part)
+
+
+def sparse_product_form(
+    first: Indicators, second: Indicators, columns: Columns
+) -> FloatArray | None:
+    """Return the sums of ``P1[i, j] * P2[i, j] * a[i] * b[j]`` for each two columns, on fronts;
+    None if the dense solver suits them better."""
+    if first is second and isinstance(first, SparseIndicators):
+        joint, pairs, left, right = first.cell, first.pairs, first.factor, first.factor
+    elif fronts := joint_fronts((first, second), None):
+        joint = codes.cross([first.cell, second.cell])
+        rows = codes.representatives(joint)
+        pairs = CellPairs.of(*(part.columns[part.cell[rows]] for part in (first, second)), *fronts)
+        left, right = Factor.of(fronts[0], first.gram()), Factor.of(fronts[1], second.gram())
+    else:
+        return None
+    cells = max(len(first.cell_mass), codes.count_levels(joint))
+    squares = None if first.row_scale is None else first.row_scale**2
+    sums = Columns(columns.blocks).premultiply(one_hot(joint, cells, squares).T.tocsr()).blocks
+
+    def terms(chosen: IntArray) -> FloatArray:
+        by_cell = np.hstack([_rows(block, pairs.cell[chosen]) for block in sums])
+        return by_cell.T * pairs.products[chosen]
+
+    total = traces(left, right, pairs.entries, terms, columns.raw_width, FEWER_COEFFICIENTS)
+    return columns.transformed(columns.transformed(total).T)
+
+
+def _rows(block: Matrix, rows: IntArray) -> FloatArray:
+    return block.take(rows, axis=0) if isinstance(block, np.ndarray) else block[rows].toarray()

@@ -1,0 +1,1 @@
+"""Seeded random projections, for effects that no exact solver can hold."""

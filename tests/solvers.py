@@ -1,0 +1,35 @@
+"""Force a solver, whatever the size of the design."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from ivjack.projection import joint
+from ivjack.projection.frontal import merging, ordering
+from ivjack.projection.solvers import DenseIndicators, IterativeIndicators, iterative
+from ivjack.projection.solvers.plans import dense_plan, sparse_plan
+
+SOLVERS = {
+    "dense": DenseIndicators.solving,
+    "sparse": lambda cells: sparse_plan(cells).solve(),
+    "iterative": IterativeIndicators.solving,
+    "sampled": IterativeIndicators.solving,
+}
+"""The iterative solver factors when it needs leverages; the sampled one has no factor."""
+
+
+@contextmanager
+def forced(name, full=4):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ivjack.projection.projection.solved", SOLVERS[name])
+        if name == "sparse":
+            # Small fronts give small designs a deep tree.
+            patch.setattr(merging, "FULL", full)
+            patch.setattr(ordering, "PRODUCT_SECONDS", 1e-6)
+            patch.setattr(
+                joint, "dense_plan", lambda part: dense_plan(part)._replace(seconds=np.inf)
+            )
+        if name == "sampled":
+            patch.setattr(iterative, "exact_plan", lambda cells: None)
+        yield
