@@ -15,6 +15,7 @@ from ivjack.projection.kernels import sparse_product
 from tests.literal import Literal
 from tests.literal_leave_out import LeaveOut
 from tests.samples import frame, thinned
+from tests.solvers import forced
 
 DESIGNS = {
     "dense": ("w + v", "z1 + z2 + z3"),
@@ -29,7 +30,7 @@ CLUSTERS = [None, "uneven", "shift", "block"]
 
 
 @cache
-def pair(design, clusters):
+def pair(design, clusters, solver):
     """Return the engine's view of a weighted design, and the literal one."""
     data = frame(144)
     data["uneven"] = np.unique(
@@ -59,10 +60,18 @@ def route(request, monkeypatch):
     monkeypatch.setattr("ivjack.projection.blockwise.pair_sums.FEW_CLUSTERS", request.param)
 
 
-@pytest.mark.parametrize(("design", "clusters"), thinned(DESIGNS, CLUSTERS, every=2))
+@pytest.fixture(autouse=True)
+def with_solver(request):
+    with forced(request.getfixturevalue("solver") if "solver" in request.fixturenames else "dense"):
+        yield
+
+
+@pytest.mark.parametrize(
+    ("design", "clusters", "solver"), thinned(DESIGNS, CLUSTERS, ["dense", "sparse"], every=3)
+)
 class TestAgainstDenseMatrices:
-    def test_blocks(self, design, clusters):
-        clustered, expected = pair(design, clusters)
+    def test_blocks(self, design, clusters, solver):
+        clustered, expected = pair(design, clusters, solver)
         assert_allclose(in_rows(clustered, clustered.own), expected.H * expected.same, atol=1e-11)
         own_share = in_rows(clustered, clustered.own_share)
         assert_allclose(expected.H - own_share @ expected.model.M, expected.G, atol=1e-9)
@@ -71,8 +80,8 @@ class TestAgainstDenseMatrices:
         )
         assert not len(clustered.confined_rows)
 
-    def test_sums_over_pairs(self, design, clusters, route):
-        clustered, expected = pair(design, clusters)
+    def test_sums_over_pairs(self, design, clusters, solver, route):
+        clustered, expected = pair(design, clusters, solver)
         vectors = np.random.default_rng(1).normal(size=(144, 4))
         reduced = clustered.reduce(vectors)
         gammas = {
@@ -87,8 +96,8 @@ class TestAgainstDenseMatrices:
         )
 
     @pytest.mark.parametrize("name", ["A", "C"])
-    def test_hollow_matrices(self, design, clusters, route, name):
-        clustered, expected = pair(design, clusters)
+    def test_hollow_matrices(self, design, clusters, solver, route, name):
+        clustered, expected = pair(design, clusters, solver)
         matrix = getattr(expected, name)
         hollow = clustered.outer_hollow if name == "A" else clustered.inner_hollow
         assert (hollow is None) == (matrix is None)

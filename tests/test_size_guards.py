@@ -12,7 +12,9 @@ from scipy import sparse
 import ivjack
 from ivjack import parallel
 from ivjack.projection import kernels
+from ivjack.projection.solvers.plans import WORKING_COPIES
 from tests.samples import fit, frame, slow
+from tests.solvers import forced
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 
@@ -75,24 +77,28 @@ def test_a_long_kernel_fit_shows_progress(data, monkeypatch, capsys, has_tqdm, s
     assert shown in capsys.readouterr().err
 
 
-def test_two_large_absorbed_effects_are_refused_without_advice_to_absorb():
-    data = crossed(20_000, 12_000, 80_000)
-    with allocating_at_most(100), pytest.raises(ValueError, match="fewer levels") as refusal:
-        ivjack.hful("y ~ [x ~ z1 + z2]", data, absorb="first + second")
-    assert "absorb=" not in str(refusal.value)
+@pytest.mark.parametrize(
+    ("name", "options"), [("feful", {}), ("jn2sls", {}), ("ujive", {"groups": "cluster"})]
+)
+def test_what_no_solver_can_hold_is_refused_before_memory_is_taken(monkeypatch, name, options):
+    monkeypatch.setattr(kernels, "DENSE_LIMIT_GIB", 0.1)
+    data = crossed(6000, 4000, 30_000)
+    with allocating_at_most(40), pytest.raises(ValueError, match="needs an exact factor") as error:
+        fit(name, "y ~ [x ~ z1 + z2]", data, absorb="first + second", **options)
+    assert "absorb=" not in str(error.value)
 
 
-@pytest.mark.parametrize("name", ["tsls", "ujive", "jn2sls", "hful", "feful"])
-def test_the_guard_counts_the_peak(monkeypatch, name):
-    """Under a limit just below what the fit really takes, it is refused."""
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+@pytest.mark.parametrize("name", ["ujive", "jn2sls", "hful", "feful"])
+def test_the_prediction_counts_the_peak(name, solver):
     data = crossed(2000, 1000, 10_000)
-    tracemalloc.start()
-    fit(name, "y ~ [x ~ z1 + z2]", data, absorb="first + second")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    monkeypatch.setattr(kernels, "DENSE_LIMIT_GIB", 0.8 * peak / 2**30)
-    with pytest.raises(ValueError, match="with its working copies"):
-        fit(name, "y ~ [x ~ z1 + z2]", data, absorb="first + second")
+    with forced(solver, full=96):
+        tracemalloc.start()
+        model = fit(name, "y ~ [x ~ z1 + z2]", data, absorb="first + second").model
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    copies = model.dense_copies or WORKING_COPIES
+    assert 0.8 * peak <= 8 * copies * model.design.instruments.indicators.factor_entries
 
 
 BY_JUDGE = "y ~ [x ~ C(first)]"
@@ -114,13 +120,13 @@ BY_JUDGE = "y ~ [x ~ C(first)]"
         ),
         (
             "fewer levels",
-            ("hful", BY_JUDGE, {"absorb": "second"}),
-            ("hful", BY_JUDGE, {"absorb": "a"}),
+            ("feful", BY_JUDGE, {"absorb": "second"}),
+            ("feful", BY_JUDGE, {"absorb": "a"}),
         ),
         (
             "fit parts of the data",
-            ("hful", BY_JUDGE, {"absorb": "second"}),
-            ("hful", BY_JUDGE, {"absorb": "second", "subset": range(0, 6000, 4)}),
+            ("feful", BY_JUDGE, {"absorb": "second"}),
+            ("feful", BY_JUDGE, {"absorb": "second", "subset": range(0, 6000, 4)}),
         ),
         (
             "or use ujive",

@@ -58,6 +58,8 @@ class Following:
 
     def assumes(self, needs: str, allows: str) -> str:
         """Put a test's own needs and allowances into words, with those of its form."""
+        if self.design.excluded.is_sampled:
+            allows += ". Its leverages and variance come from seeded random projections"
         if self.form == "published":
             needs += ", independent rows, few controls"
             return f"{needs}; allows heteroskedasticity and {allows}"

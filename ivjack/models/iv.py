@@ -22,6 +22,7 @@ from ivjack.models.base import BaseModel
 from ivjack.models.estimate import Estimate
 from ivjack.projection import Columns
 from ivjack.projection.kernels import block_diag
+from ivjack.projection.sampled.leverages import SAMPLING_NOTE
 from ivjack.results.advice import better_estimator
 from ivjack.results.handover import IVHandover, Remarks
 from ivjack.results.iv import IVResults
@@ -254,7 +255,9 @@ class IVModel(BaseModel):
         )
 
     def _remarks(self, errors: Errors) -> Remarks:
-        return Remarks(self.notes(), self.biases(errors), self.cautions(errors))
+        uses_leverages = self.drops_unit_leverage or errors.cov_type == "cse"
+        sampling = [SAMPLING_NOTE] if uses_leverages and self.design.excluded.is_sampled else []
+        return Remarks(self.notes() + sampling, self.biases(errors), self.cautions(errors))
 
     def _informative(self, cov: FloatArray, estimate: Estimate, errors: Errors) -> FloatArray:
         """Clear the variances that say nothing of the estimate; the results make them NaN."""

@@ -210,7 +210,7 @@ class LIML(KClassFamily):
 
     def biases(self, errors: Errors) -> list[str]:
         is_at_risk = not errors.is_dependent and many_instrument_bias(self.design, errors) > 1
-        if is_at_risk and liml_bias_test(self.design).pvalue < 0.05:
+        if is_at_risk and liml_bias_test(self.design.rough).pvalue < 0.05:
             return [f"Heteroskedasticity biases {self.title} here (test_liml_bias)"]
         return super().biases(errors)
 

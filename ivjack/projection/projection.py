@@ -80,10 +80,10 @@ class Projection:
 
     @property
     def exact(self) -> "Projection":
-        """The same by a solver that factors it. Call `check_exact` first."""
+        """The same by a solver that factors it."""
         if self.indicators is None or not self.iterates:
             return self
-        assert self.indicators.exact is not None
+        self.check_exact("This method")
         return replace(self, indicators=self.indicators.exact)
 
     @property

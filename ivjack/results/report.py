@@ -6,8 +6,6 @@ from ivjack.design import Design, Regression
 from ivjack.design.sources import UsedRows
 from ivjack.exceptions import listing
 from ivjack.inference import strength
-from ivjack.projection import Projection
-from ivjack.projection.sampled.leverages import ADDED_ERROR
 from ivjack.results.advice import Judged, advice
 from ivjack.results.summary import Report, number
 
@@ -47,20 +45,10 @@ def control_notes(design: Regression) -> list[str]:
     return notes
 
 
-def sampling_note(projection: Projection) -> str:
-    return (
-        "The effects are too densely linked to factor, so leverages and sums over pairs of rows "
-        f"come from seeded random projections ({projection.leverages.probes:,} for the leverages). "
-        f"That adds an error of at most about {ADDED_ERROR:.0%} of a standard error."
-    )
-
-
-def _sampling_notes(judged: Judged) -> list[str]:
-    """Say what rests on random projections, and what the lack of a factor leaves out."""
+def _rough_notes(judged: Judged) -> list[str]:
+    """Say what the summary does without, where the effects have no quick factor."""
     design, notes = judged.design, []
-    if design.rough is design and design.instruments.leverages.probes:
-        notes.append(sampling_note(design.instruments))
-    elif design.rough is not design:
+    if design.rough is not design:
         notes.append("The diagnostics of strength take leverages from seeded random projections.")
     if design.excluded.iterates and judged.estimator.assumes_constant_effect:
         notes.append("With effects this densely linked, a constant effect is not checked here.")
@@ -95,7 +83,7 @@ def iv_report(judged: Judged, found: Mapping[str, float]) -> Report:
     if not design.rough.instruments.leverages.probes:
         facts["Largest leverage"] = number(design.instruments.leverage.max())
 
-    notes += control_notes(design) + _sampling_notes(judged) + remarks.notes
+    notes += control_notes(design) + remarks.notes + _rough_notes(judged)
     verb = "assume" if errors.is_homoskedastic else "allow for"
     notes.append(f"Standard errors {verb} {errors.allows_for}.")
     if errors.is_dependent:

@@ -41,10 +41,10 @@ def patents():
     return pd.DataFrame({"ln_total_patents_appl": outcome, **columns})
 
 
-def judges(n):
-    """2,000 judges crossed at random with 500 cells, which is the hardest arrangement."""
+def judges(n, judges=2000, cells=500):
+    """Judges crossed at random with cells, which is the hardest arrangement."""
     rng = np.random.default_rng(0)
-    judge, cell = rng.integers(2000, size=n), rng.integers(500, size=n)
+    judge, cell = rng.integers(judges, size=n), rng.integers(cells, size=n)
     x, y = _decisions(rng, judge, cell)
     return pd.DataFrame({"y": y, "x": x, "judge": judge, "cell": cell})
 
@@ -60,6 +60,33 @@ def mixed_shifts():
     judge, cell, shift = (rng.integers(count, size=n) for count in (2500, 700, 75_000))
     x, y = _decisions(rng, judge, cell)
     return pd.DataFrame({"y": y, "x": x, "judge": judge, "cell": cell, "shift": shift})
+
+
+def hospitals(count, rows=2000):
+    """Hospitals on a grid, each with 40 doctors and 60 months. One doctor in five sees a fifth
+    of their patients in a neighbouring hospital."""
+    rng, n, side = np.random.default_rng(0), rows * count, int(np.ceil(np.sqrt(count)))
+    home = np.arange(40 * count) // 40
+    step = rng.choice([1, -1, side, -side], size=len(home))
+    other = np.where((home + step >= 0) & (home + step < count), home + step, home - step)
+    doctor = rng.integers(len(home), size=n)
+    is_away = (rng.random(len(home)) < 0.2)[doctor] & (rng.random(n) < 0.2)
+    hospital = np.where(is_away, other[doctor], home[doctor])
+    cell = 60 * hospital + rng.integers(60, size=n)
+    x, y = _decisions(rng, doctor, cell)
+    return pd.DataFrame({"y": y, "x": x, "judge": doctor, "cell": cell, "hospital": hospital})
+
+
+def workers(n=2_000_000, strength=0.5, seed=0):
+    """Five rows for each worker and 40 for each firm; 15% of rows are at a random firm."""
+    rng, firms = np.random.default_rng(seed), n // 40
+    worker = rng.integers(n // 5, size=n)
+    home = rng.integers(firms, size=n // 5)[worker]
+    firm = np.where(rng.random(n) < 0.15, rng.integers(firms, size=n), home)
+    z, noise = rng.normal(size=(2, n))
+    x = strength * (z + rng.normal(size=firms)[firm]) + noise
+    y = 0.2 * x + rng.normal(size=n // 5)[worker] + 0.5 * noise + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "x": x, "z": z, "worker": worker, "firm": firm})
 
 
 def arrays(n, instruments, controls):

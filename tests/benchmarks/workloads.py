@@ -1,5 +1,11 @@
 """What is measured. Each job loads its data and returns the call to time."""
 
+import importlib
+import io
+import subprocess
+import sys
+import tempfile
+import zipfile
 from dataclasses import dataclass
 from functools import partial
 from operator import methodcaller
@@ -16,6 +22,20 @@ from tests.datasets import AK180, AK180_BARE, AK1530, BAIL, PATENTS
 def fit(function, load, formula, **options):
     frame = load()
     return lambda: function(formula, frame, **options).bse
+
+
+def released_fit(name, load, formula, **options):
+    """Fit with the first release, which takes the place of this package in the process."""
+    frame = load()
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", "--format=zip", RELEASE, "ivjack"])
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        for module in [each for each in sys.modules if each.partition(".")[0] == "ivjack"]:
+            del sys.modules[module]
+        sys.path.insert(0, folder)
+        released = importlib.import_module("ivjack")
+        assert released.__file__.startswith(folder)
+    return fit(getattr(released, name), lambda: frame, formula, **options)
 
 
 def fit_with_set(load, formula, **options):
@@ -62,6 +82,22 @@ def pyfixest_bail():
     return lambda: pyfixest.feols(formula, frame, vcov="hetero").se()
 
 
+def pyfixest_workers():
+    import pyfixest
+
+    frame = data.workers()
+    return lambda: pyfixest.feols("y ~ 1 | worker + firm | x ~ z", frame, vcov="hetero").se()
+
+
+def on_hospitals(count):
+    load = partial(data.hospitals, count)
+    return {
+        f"{count:,} hospitals ujive": partial(fit, ivjack.ujive, load, JUDGES, absorb="cell"),
+        f"{count:,} hospitals hful": partial(fit, ivjack.hful, load, JUDGES, absorb="cell"),
+        f"{count:,} hospitals ujive, with set": partial(fit_with_set, load, JUDGES, absorb="cell"),
+    }
+
+
 def inverse():
     return partial(scipy.linalg.inv, np.random.default_rng(0).normal(size=(2500, 2500)))
 
@@ -76,6 +112,10 @@ def after_fit(call, function, load, formula, **options):
     # Results remember what they compute, so each timed call gets fresh ones.
     fresh = [function(formula, frame, **options) for _ in range(MOST_SLOW_REPEATS + 1)]
     return lambda: call(fresh.pop())
+
+
+def first_stage(results):
+    return str(results.first_stage().summary())
 
 
 def census_set(method):
@@ -97,10 +137,30 @@ def kernel_set(function, method, **options):
 
 
 MOST_SLOW_REPEATS = 5
+RELEASE = "ea6cc3e"
 DENSE, SMALL, MEDIUM = (100_000, 200, 5), (800, 30, 1), (10_000, 50, 1)
 JUDGES = "y ~ [x ~ C(judge)]"
 SCORE_SET = methodcaller("conf_set", "jackknife_score")
+FIRMS = "y ~ [x ~ C(firm)]"
+CROSSED = partial(data.judges, 300_000, 3000, 300)
 JOBS = {
+    **on_hospitals(200),
+    **on_hospitals(250),
+    **on_hospitals(2000),
+    f"250 hospitals ujive, {RELEASE}": partial(
+        released_fit, "ujive", partial(data.hospitals, 250), JUDGES, absorb="cell"
+    ),
+    f"patents ujive, {RELEASE}": partial(
+        released_fit, "ujive", data.patents, PATENTS, absorb="ind_year"
+    ),
+    "workers tsls": partial(fit, ivjack.tsls, data.workers, "y ~ [x ~ z]", absorb="worker + firm"),
+    "workers ujive": partial(fit, ivjack.ujive, data.workers, FIRMS, absorb="worker"),
+    "workers pyfixest 2SLS": pyfixest_workers,
+    "300 dummies hful": partial(fit, ivjack.hful, CROSSED, "y ~ C(cell) + [x ~ C(judge)]"),
+    "300 dummies hful, absorbed": partial(fit, ivjack.hful, CROSSED, JUDGES, absorb="cell"),
+    "patents first stage": partial(
+        after_fit, first_stage, ivjack.ujive, data.patents, PATENTS, absorb="ind_year"
+    ),
     "AK180 hful": partial(fit, ivjack.hful, data.census, AK180),
     "AK180 hful, absorbed": partial(fit, ivjack.hful, data.census, AK180_BARE, absorb="yob + sob"),
     "AK180 IVLIML": linearmodels_census,
@@ -170,14 +230,24 @@ class Workload:
 WORKLOADS = [
     Workload("AK180 hful", "AK180 IVLIML", 1 / 25, 1000),
     Workload("AK180 hful, absorbed", "AK180 IVLIML", 1 / 60, 500),
+    Workload("AK180 hful", "AK180 hful, absorbed", 3),
+    Workload("300 dummies hful", "300 dummies hful, absorbed", 10),
     Workload("AK1530 hful", "AK180 hful, absorbed", 2, 500),
     Workload("AK1530 ujive", "AK180 hful, absorbed", 2, 500),
     Workload("bail ujive", "bail pyfixest 2SLS", 1 / 2),
-    Workload("patents ujive", "inv of 2,500 x 2,500", 4, 1000),
+    Workload("patents ujive", f"patents ujive, {RELEASE}", 1 / 2, 1000),
+    Workload("patents first stage", "patents ujive", 3),
     Workload("patents hful", "inv of 2,500 x 2,500", 4, 1000),
     Workload("dense LIML", "dense IVLIML", 1 / 15),
-    Workload("dense HFUL", "dense Z.T @ Z", 20),
-    Workload("small HFUL", "small IVLIML", 1 / 4),
+    Workload("dense HFUL", "dense Z.T @ Z", 11),
+    Workload("small HFUL", "small IVLIML", 1 / 8),
+    Workload("250 hospitals ujive", f"250 hospitals ujive, {RELEASE}", 1 / 25),
+    *(
+        Workload(f"2,000 hospitals {job}", f"200 hospitals {job}", 12, 4000)
+        for job in ("ujive", "hful", "ujive, with set")
+    ),
+    Workload("workers tsls", "workers pyfixest 2SLS", 1 / 10),
+    Workload("workers ujive", "workers pyfixest 2SLS", 1, 3000),
     Workload("10M rows ujive", "1M rows ujive", 12, 4000),
     Workload("AK180 jackknife AR set", "AK180 hful", 5),
     Workload("AK180 modified JEL set", "AK180 hful", 5),

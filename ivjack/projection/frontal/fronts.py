@@ -11,6 +11,8 @@ from ivjack.parallel import with_progress
 
 CALL_SECONDS, ENTRY_SECONDS, PRODUCT_SECONDS = 1.5e-4, 2e-8, 6e-11
 """What a factor and its selected inverse take for each front, entry and term of a product."""
+SHOWN_SECONDS = 0.5
+"""A pass that is predicted to be shorter does without a progress bar."""
 
 
 def front_seconds(own: FloatArray | IntArray, border: FloatArray | IntArray) -> FloatArray:
@@ -63,7 +65,7 @@ class Fronts:
         return self._shown(range(len(self.parent))[::-1], 1)
 
     def _shown(self, numbers: range, passes: float) -> Iterable[int]:
-        if self.seconds * passes < 1:
+        if self.seconds * passes < SHOWN_SECONDS:
             return numbers
         steps = (self.costs[numbers] / CALL_SECONDS).astype(int)
         return with_progress(numbers, steps.tolist(), "step")

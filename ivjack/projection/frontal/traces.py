@@ -14,7 +14,7 @@ import numpy as np
 from ivjack._typing import FloatArray, IntArray
 from ivjack.projection.frontal.entries import Entries
 from ivjack.projection.frontal.factor import Factor
-from ivjack.projection.kernels import FEWER_LEVELS, check_dense_size
+from ivjack.projection.kernels import FEWER_LEVELS, check_dense_size, row_blocks
 
 Values: TypeAlias = Callable[[IntArray], Iterable[FloatArray]]
 """Gives the values that each of several matrices has at some of the listed entries."""
@@ -31,11 +31,14 @@ def traces(
     """Return ``tr(K1 M[a] K2 M[b]')`` for each two of ``count`` matrices."""
     largest = int((left.fronts.sizes * right.fronts.sizes).max())
     waiting = int(left.fronts.border @ right.fronts.border.astype(np.int64))
-    check_dense_size(count, 3 * largest + waiting, "the sums over pairs of rows", advice)
+    what = "the sums over pairs of rows or clusters"
+    check_dense_size(count, largest + waiting, what, advice, copies=1.5 + 4 / count)
     total = np.zeros((count, count))
     for front, stack in _upward(left, right, entries, values, count):
-        weighted = _weighted(left, right, front, stack)
-        total += weighted.reshape(count, -1) @ stack.reshape(count, -1).T
+        flat = stack.reshape(count, -1)
+        for some in row_blocks(count, flat.shape[1]):
+            weighted = _weighted(left, right, front, stack[some])
+            total[some] += weighted.reshape(len(weighted), -1) @ flat.T
     return total
 
 
@@ -55,7 +58,9 @@ def _upward(
     """Yield each front of the matrices, once it is eliminated from both sides."""
     waiting: dict[int, list[tuple[int, FloatArray]]] = defaultdict(list)
     for front in left.fronts.upward(count):
-        stack = np.array([entries.scatter(front, each) for each in values(entries.chosen[front])])
+        stack = np.empty((count, left.fronts.sizes[front], right.fronts.sizes[front]))
+        for place, each in enumerate(values(entries.chosen[front])):
+            stack[place] = entries.scatter(front, each)
         for child, update in waiting.pop(front, ()):
             stack[:, left.fronts.in_parent[child][:, None], right.fronts.in_parent[child]] += update
         rows, cols = left.fronts.own[front], right.fronts.own[front]

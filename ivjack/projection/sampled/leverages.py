@@ -22,6 +22,11 @@ from ivjack.projection.solvers.graph import bridges
 
 ADDED_ERROR = 0.05
 """The most that sampling adds to an estimate's error, as a share of its standard error."""
+SAMPLING_NOTE = (
+    "The effects are too densely linked to factor, so leverages and sums over pairs of rows come "
+    f"from seeded random projections. That adds an error of up to {ADDED_ERROR:.0%} of a standard "
+    "error."
+)
 BATCH, PROBE_DIGITS = 32, 5
 SEED = 0
 
