@@ -20,7 +20,7 @@ class Controls:
     projection : Projection
         On every control, absorbed effects included.
     absorbed : Projection or None
-        On the absorbed effects alone.
+        On the absorbed effects alone, with their slopes.
     kept : array
         The reported controls that earlier ones do not explain.
     basis : Columns
@@ -50,9 +50,9 @@ class Controls:
                 "the categorical controls that are reported beside absorbed effects",
                 "Report fewer of them: any can join the absorbed effects.",
             )
-            self.absorbed = Projection.on(Span(self.nobs, columns.absorbed), row_scale)
+            self.absorbed = Projection.on(columns.absorbed_span, row_scale)
             reported = (columns.indicators.toarray(), columns.numeric)
-            span = Span(self.nobs, columns.absorbed, dense=reported)
+            span = columns.absorbed_span + Span(self.nobs, dense=reported)
             self._use_dense(DenseBasis.of(span, row_scale, self.absorbed.indicators))
         else:
             self._use_indicators(self.projection.dense)

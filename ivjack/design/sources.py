@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, Self
 import pandas as pd
 
 from ivjack._typing import FloatArray, Groups, IntArray, Matrix, NewData, Rows
+from ivjack.design.slopes import Slopes
 from ivjack.projection import Columns
 
 
@@ -47,6 +48,8 @@ class NewRows:
     complete: Rows
     """The rows of the new data that have no missing value; the other fields hold only these."""
     index: pd.Index
+    slopes: tuple[Slopes, ...] = ()
+    """Those of the absorbed effects that have any, with the levels as in ``effects``."""
 
 
 class CodedTerm(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
+from ivjack.design.slopes import Slopes
 from ivjack.design.sources import NamedInstruments, RegressorRecipe, UsedRows
 from ivjack.projection import Span
 
@@ -42,6 +43,8 @@ class ControlColumns:
     """Codes with the same span as ``indicators``, or none if they are not known."""
     numeric: FloatArray
     absorbed: tuple[IntArray, ...]
+    slopes: tuple[Slopes, ...] = ()
+    """Absorbed too. The units and cells of each are among ``absorbed``."""
 
     def take(self, rows: Rows) -> "ControlColumns":
         return ControlColumns(
@@ -49,12 +52,19 @@ class ControlColumns:
             tuple(factor[rows] for factor in self.factors),
             self.numeric[rows],
             tuple(factor[rows] for factor in self.absorbed),
+            tuple(each.take(rows) for each in self.slopes),
         )
+
+    @property
+    def absorbed_span(self) -> Span:
+        """The absorbed effects with their slopes."""
+        blocks = tuple(block for each in self.slopes for block in each.blocks)
+        return Span(len(self.numeric), self.absorbed, blocks)
 
     @property
     def span(self) -> Span:
         thin = () if self.indicators is None or self.factors else (self.indicators,)
-        return Span(len(self.numeric), self.absorbed + self.factors, thin, (self.numeric,))
+        return self.absorbed_span + Span(len(self.numeric), self.factors, thin, (self.numeric,))
 
 
 @dataclass(frozen=True)
