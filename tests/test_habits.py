@@ -61,13 +61,18 @@ def test_other_lists_of_effects_are_refused_with_ours(df, given, meant):
     assert_same_slope(ivjack.tsls(FORMULA, df, absorb=meant), controlled(f"w + {dummies}", df))
 
 
-@pytest.mark.parametrize("absorb", ["state[t]", "state[[t]]", "c + state[t]", 'Q("state")[t]'])
-def test_varying_slopes_are_refused_with_a_way_to_fit_them(df, absorb):
-    with pytest.raises(ValueError, match="varying slopes") as caught:
-        ivjack.tsls(FORMULA, df, absorb=absorb)
-    effect, slopes = re.search("Absorb (.+), and add (.+) to", str(caught.value)).groups()
-    results = ivjack.tsls(f"y ~ {slopes} + [x ~ z1 + z2]", df, absorb=effect)
-    assert_same_slope(results, controlled("C(state) * t", df))
+@pytest.mark.parametrize("absorb", ["state[t]", "state + state[[t]]", 'Q("state")[t]'])
+def test_brackets_give_varying_slopes(df, absorb):
+    results = ivjack.tsls(FORMULA, df, absorb=absorb)
+    assert_same_slope(results, controlled("w + C(state) * t", df))
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"), [("i.state##c.t", "state[t]"), ("state state#c.t", "state + state[[t]]")]
+)
+def test_statas_varying_slopes_are_refused_with_ours(df, given, meant):
+    with pytest.raises(ValueError, match=re.escape(f'Write absorb="{meant}"')):
+        ivjack.tsls(FORMULA, df, absorb=given)
 
 
 @pytest.mark.parametrize(
@@ -215,9 +220,7 @@ def test_zeros_and_ones_that_could_be_labels_are_refused(df):
 
 
 def test_varying_slopes_of_crossed_effects_keep_both(df):
-    with pytest.raises(ValueError, match=re.escape("Absorb b:c, and add C(b):C(c):t to")):
-        ivjack.tsls(FORMULA, df, absorb="b^c[t]")
-    results = ivjack.tsls("y ~ C(b):C(c):t + [x ~ z1 + z2]", df, absorb="b:c")
+    results = ivjack.tsls("y ~ [x ~ z1 + z2]", df, absorb="b^c[t]")
     assert_same_slope(results, controlled("C(b):C(c) * t", df))
 
 

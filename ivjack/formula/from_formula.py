@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, IntArray
+from ivjack.design.slopes import Slopes
 from ivjack.design.variables import ControlColumns, Names, Variables
 from ivjack.exceptions import listing
 from ivjack.formula.coding import Block, code_terms, terms_unlike_patsy
+from ivjack.formula.effects import SlopeTerm, effect_name, read_effects
 from ivjack.formula.expression import caller_namespace
 from ivjack.formula.instruments import TermInstruments, cell_codes, span_of_terms
 from ivjack.formula.parsing import Formula, Term, parse_effects, parse_iv, term_name
@@ -39,20 +41,22 @@ def variables_from_formula(
     """Evaluate a formula; pass ``parsed`` if it is not in the bracket syntax."""
     parsed = parsed or parse_iv(formula)
     table = Table.of(data)
-    asked = parse_effects(absorb, table.names)
-    terms = (*parsed.controls, *parsed.endogenous, *parsed.instruments, *asked)
-    factors = [parsed.outcome, *(code for term in terms for code in term)]
     namespace = caller_namespace(eval_env)
+    asked = read_effects(parse_effects(absorb, table.names), table, namespace)
+    products = [(*term, code) for term, variables in asked.items() for code in variables]
+    given = (*asked, *products)
+    terms = (*parsed.controls, *parsed.endogenous, *parsed.instruments, *given)
+    factors = [parsed.outcome, *(code for term in terms for code in term)]
     sample = Sample.read(factors, table, namespace, weights, subset, missing)
     parsed.warn()
-    check_roles(parsed, asked, table, namespace)
+    check_roles(parsed, given, table, namespace)
     outcome = sample.column(parsed.outcome, "outcome")
     values, nobs = sample.values, sample.nobs
 
     # Where it changes no number, True and False are categories, so that names match statsmodels'.
-    as_numbers = terms_unlike_patsy(parsed.controls, asked, values)
+    as_numbers = terms_unlike_patsy(parsed.controls, given, values)
     for side in (parsed.endogenous, parsed.instruments):
-        terms_unlike_patsy(side, (*parsed.controls, *asked), values)
+        terms_unlike_patsy(side, (*parsed.controls, *given), values)
     as_controls = {
         code: value.categorical() if isinstance(value, Numeric) and value.is_boolean else value
         for code, value in values.items()
@@ -75,17 +79,22 @@ def variables_from_formula(
     absorbed = (*asked, *unasked)
     reported = [term for term in parsed.controls if term not in unasked and (term or not absorbed)]
     as_categories = [term for term in reported if term not in as_numbers]
-    control_blocks = code_terms(as_categories, absorbed, as_controls)
-    control_blocks += code_terms(as_numbers, (*as_categories, *absorbed), values)
-    exogenous = (*parsed.controls, *absorbed, *([()] if cells else []))
+    # The units' slopes hold the common slope, as their intercepts hold the common one.
+    unreported = (*absorbed, *(term[-1:] for term in products), *products)
+    control_blocks = code_terms(as_categories, unreported, as_controls)
+    control_blocks += code_terms(as_numbers, (*as_categories, *unreported), values)
+    exogenous = (*parsed.controls, *absorbed, *products, *([()] if cells else []))
     endogenous_blocks = code_terms(parsed.endogenous, exogenous, values)
     if parsed.endogenous and not endogenous_blocks:
         name = term_name(parsed.endogenous[0])
         raise ValueError(f"The endogenous regressor {name} takes only one value.")
 
     factor_codes = () if own_contrasts else tuple(cells[term] for term in reported if term in cells)
+    effects = {term: cells[term] for term in absorbed}
+    sloped = tuple(SlopeTerm.of(term, asked[term], effects) for term in asked if asked[term])
+    slopes = tuple(term.build(effects, values, sample.weights) for term in sloped)
     controls, control_places = _control_columns(
-        control_blocks, values, nobs, factor_codes, tuple(cells[term] for term in absorbed)
+        control_blocks, values, nobs, factor_codes, tuple(effects.values()), slopes
     )
     blocks = control_blocks + endogenous_blocks
     regressors = [name for block in blocks for name in block.names]
@@ -96,8 +105,8 @@ def variables_from_formula(
         control_places=control_places,
         endogenous_places=np.arange(len(control_places), len(regressors)),
         instruments=[term_name(term) for term in parsed.instruments],
-        absorbed=[_effect_name(term) for term in absorbed],
-        absorbed_unasked=[_effect_name(term) for term in unasked],
+        absorbed=[effect_name(term, asked.get(term, ())) for term in absorbed],
+        absorbed_unasked=[effect_name(term) for term in unasked],
         labelled=True,
     )
     return Variables(
@@ -109,7 +118,7 @@ def variables_from_formula(
         weights=sample.weights,
         rows=sample.rows,
         names=names,
-        recipe=_recipe(formula, sample, blocks, {term: cells[term] for term in absorbed}),
+        recipe=_recipe(formula, sample, blocks, effects, sloped),
     )
 
 
@@ -119,6 +128,7 @@ def _control_columns(
     nobs: int,
     factors: tuple[IntArray, ...],
     absorbed: tuple[IntArray, ...],
+    slopes: tuple[Slopes, ...],
 ) -> tuple[ControlColumns, IntArray]:
     """Return the controls, and each one's place in patsy's order."""
     is_thin = [bool(factors) and block.is_categorical for block in blocks]
@@ -126,7 +136,8 @@ def _control_columns(
     others = [block for block, keep in zip(blocks, is_thin, strict=True) if not keep]
     indicators = sparse.hstack(thin, format="csr") if thin else None
     by_column = np.repeat(np.array(is_thin, dtype=bool), [len(block.names) for block in blocks])
-    columns = ControlColumns(indicators, factors, _dense_columns(others, values, nobs), absorbed)
+    numeric = _dense_columns(others, values, nobs)
+    columns = ControlColumns(indicators, factors if thin else (), numeric, absorbed, slopes)
     return columns, np.argsort(~by_column, kind="stable")
 
 
@@ -149,9 +160,14 @@ def _term_instruments(
 
 
 def _recipe(
-    formula: str, sample: Sample, blocks: list[Block], effects: dict[Term, IntArray]
+    formula: str,
+    sample: Sample,
+    blocks: list[Block],
+    effects: dict[Term, IntArray],
+    sloped: tuple[SlopeTerm, ...],
 ) -> Recipe:
-    needed = [code for part in (*(each.contrasts for each in blocks), *effects) for code in part]
+    sources = (*(each.contrasts for each in blocks), *effects, *(each.variables for each in sloped))
+    needed = [code for source in sources for code in source]
     values = {code: sample.values[code] for code in needed}
     levels = {code: each.levels for code, each in values.items() if isinstance(each, Categorical)}
     combinations = {}
@@ -160,9 +176,4 @@ def _recipe(
         parts = [values[code].categorical().codes[examples] for code in term]
         combinations[term] = np.column_stack(parts)
     expressions = {code: sample.expressions[code] for code in needed}
-    return Recipe(formula, expressions, levels, blocks, combinations)
-
-
-def _effect_name(term: Term) -> str:
-    """Name ``C(a):C(b)`` as ``a:b``."""
-    return ":".join(code[2:-1] if code.startswith("C(") else code for code in term)
+    return Recipe(formula, expressions, levels, blocks, combinations, sloped)

@@ -21,6 +21,8 @@ SYNTAX = (
 )
 _EFFECT_SPELLINGS = {
     r"\bi\.(?=\w)": "",
+    r" *## *c\.(\w+)": r"[\1]",
+    r" *# *c\.(\w+)": r"[[\1]]",
     r" *## *": "*",
     r" *[#&] *": ":",
     r" *[|,;] *|(?<=[\w)\]]) +(?=\w)": " + ",
@@ -91,7 +93,10 @@ def parse_regression(formula: str) -> Formula:
 def parse_effects(
     absorb: str | Iterable[str] | None, columns: Iterable[object]
 ) -> tuple[Term, ...]:
-    """Parse ``"a + b:c"``, or a list of such, into terms whose factors are all categorical."""
+    """Parse ``"a + b:c"``, or a list of such, into terms whose factors are all categorical.
+
+    A factor such as ``unit[t]`` is left for `read_effects`, since only the data tell what it is.
+    """
     if absorb is None:
         return ()
     parts = list(absorb) if isinstance(absorb, list | tuple) else [absorb]
@@ -101,27 +106,20 @@ def parse_effects(
     text = " + ".join(column_code(part) if part in known else _effects(str(part)) for part in parts)
     notices: list[str] = []
     terms = _terms(_summands(text), notices)
-    for term in terms:
-        _refuse_varying_slopes(term, known)
     Formula("", (), notices=notices).warn()
     return tuple(
-        tuple(code if code.startswith("C(") else f"C({code})" for code in term)
+        tuple(code if _is_subscript(code) else as_category(code) for code in term)
         for term in terms
         if term
     )
 
 
-def _refuse_varying_slopes(term: Term, columns: set[object]) -> None:
-    for code in term:
-        found = re.fullmatch(r"(\w+|Q\(.*\))\[+(.*?)\]+", code)
-        if found and (found[1] in columns or found[1].startswith("Q(")):
-            factors = [found[1] if each == code else each for each in term]
-            unit = ":".join(f"C({each})" for each in factors)
-            slopes = " + ".join(f"{unit}:{each}" for each in found[2].split(", "))
-            raise ValueError(
-                f"absorb cannot take the varying slopes {code}. Absorb {':'.join(factors)}, and "
-                f"add {slopes} to the formula."
-            )
+def as_category(code: str) -> str:
+    return code if code.startswith("C(") else f"C({code})"
+
+
+def _is_subscript(code: str) -> bool:
+    return isinstance(ast.parse(code, mode="eval").body, ast.Subscript)
 
 
 def _effects(text: str) -> str:
@@ -129,7 +127,7 @@ def _effects(text: str) -> str:
 
     def respelt(text: str, pattern: str, spelling: str) -> str:
         for found in reversed([*re.finditer(pattern, _outline(text))]):
-            text = text[: found.start()] + spelling + text[found.end() :]
+            text = text[: found.start()] + found.expand(spelling) + text[found.end() :]
         return text
 
     meant = text = respelt(text, r"\^", ":")

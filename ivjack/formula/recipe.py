@@ -8,6 +8,7 @@ import pandas as pd
 from ivjack._typing import IntArray, NewData
 from ivjack.design.sources import CodedTerm, NewRows
 from ivjack.formula.coding import Block
+from ivjack.formula.effects import SlopeTerm
 from ivjack.formula.expression import Expression, caller_namespace
 from ivjack.formula.parsing import Term
 from ivjack.formula.sample import RowMask, evaluate
@@ -24,6 +25,7 @@ class Recipe:
     blocks: list[Block]
     effects: dict[Term, IntArray]
     """For each absorbed effect, its factors' codes in each of its levels."""
+    slopes: tuple[SlopeTerm, ...] = ()
 
     @property
     def effect_counts(self) -> list[int]:
@@ -53,8 +55,9 @@ class Recipe:
             return NewRows(Columns.of(np.empty((0, width))), effects, nothing, table.frame.index)
         values = {code: self._as_fitted(code, value) for code, value in values.items()}
         regressors = Columns.of(*(block.build(values, mask.count) for block in self.blocks))
-        effects = [self._effect_codes(term, values) for term in self.effects]
-        return NewRows(regressors, effects, mask.kept, table.frame.index)
+        levels = {term: self._effect_codes(term, values) for term in self.effects}
+        slopes = tuple(term.build(levels, values) for term in self.slopes)
+        return NewRows(regressors, [*levels.values()], mask.kept, table.frame.index, slopes)
 
     def _as_fitted(self, code: str, value: Value) -> Value:
         if isinstance(value, Categorical):

@@ -60,7 +60,8 @@ class MakeTablesPlugin(BaseResults):
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self.absorbed) or None
+        # maketables splits at every "+", even that of unit[np.log(t + 1)].
+        return "+".join(name.replace("+", "plus") for name in self.absorbed) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str | None]:

@@ -9,10 +9,31 @@ from numpy.typing import ArrayLike
 
 from ivjack._typing import FloatArray, IntArray, NewData
 from ivjack.design import Regression
+from ivjack.design.slopes import SlopeBasis, Slopes
 from ivjack.design.sources import NewRows, RegressorRecipe
 from ivjack.exceptions import PredictionWarning, check_choice, counted, listing, warn
 from ivjack.formula.values import read_matrix
 from ivjack.projection import Columns, codes, scale_rows
+from ivjack.projection.kernels import one_hot
+
+
+@dataclass(frozen=True)
+class FittedSlopes:
+    """The slopes of one absorbed effect."""
+
+    basis: SlopeBasis
+    coefficients: FloatArray
+    """For each variable of the basis, a table like those of `Predictor.effects`."""
+
+    def at(self, new: Slopes) -> FloatArray:
+        """Return each row's value, its part in the random combination, and its distance from its
+        unit's centre; NaN if the sample lacks the unit or a slope that the row needs."""
+        is_seen = (new.units >= 0) & (new.units < len(self.basis.scales))
+        is_seen &= (new.cells >= 0) & (new.cells < len(self.basis.centres))
+        units, cells = np.where(is_seen, [new.units, new.cells], 0)
+        columns, needs_lost = self.basis.at(Slopes(units, cells, new.values))
+        sums = np.einsum("vr,vrk->kr", columns, self.coefficients[:, units])
+        return np.where(is_seen & ~needs_lost, [*sums, np.abs(columns).sum(axis=0)], np.nan)
 
 
 @dataclass(frozen=True)
@@ -29,17 +50,20 @@ class Predictor:
     determine its prediction."""
     undetermined: FloatArray | None = None
     """Each regressor's part in that combination, if some were dropped as collinear."""
+    slopes: tuple[FittedSlopes, ...] = ()
 
     @classmethod
     def of(cls, design: Regression, params: FloatArray, fitted: FloatArray) -> "Predictor":
-        undetermined, effects = None, []
+        undetermined = None
+        effects: list[FloatArray] = []
+        slopes: tuple[FittedSlopes, ...] = ()
         rest: FloatArray = np.zeros(design.nobs)
         if design.collinear:
             undetermined, rest = _vanishing_combination(design)
         if design.controls.absorbed is not None:
-            effects = _level_effects(design, fitted - design.regressors() @ params, rest)
+            effects, slopes = _level_effects(design, fitted - design.regressors() @ params, rest)
         names, places = design.names.regressors, np.sort(design.places)
-        return cls(design.variables.recipe, names, places, effects, undetermined)
+        return cls(design.variables.recipe, names, places, effects, undetermined, slopes)
 
     def rows(self, exog: NewData, transform: bool) -> NewRows:
         """Return the regressors that have a coefficient, for new data.
@@ -51,30 +75,38 @@ class Predictor:
             new = self.recipe.build(exog)
         else:
             new = self._matrix_rows(exog)
-        gaps = self._effect_sums(new, 1)
-        sizes: FloatArray = np.zeros(1)
+        _, gaps, sizes = self._absorbed_sums(new)
+        is_unknown = np.isnan(gaps)
         if new.regressors.width != len(self.places):
             if self.undetermined is not None:
                 gaps = gaps + new.regressors @ self.undetermined
-                sizes = Columns.of(*map(abs, new.regressors.blocks)) @ np.abs(self.undetermined)
+                sizes += Columns.of(*map(abs, new.regressors.blocks)) @ np.abs(self.undetermined)
             new = replace(new, regressors=new.regressors.select(self.places))
-        known = np.flatnonzero((np.abs(gaps) < 1e-6 + 1e-9 * sizes) | np.isnan(sizes))
+        known = np.flatnonzero(
+            ~is_unknown & ((np.abs(gaps) < 1e-6 + 1e-9 * sizes) | np.isnan(sizes))
+        )
         if not (unknown := len(gaps) - len(known)):
             return new
         warn(
             f"The rows that were used do not determine the predictions for "
-            f"{counted(unknown, 'new row')}, as for an empty cell or for absorbed effects that "
-            "never meet. They are NaN.",
+            f"{counted(unknown, 'new row')}, as for an empty cell, absorbed effects that never "
+            "meet, or a slope in a variable that did not vary. They are NaN.",
             PredictionWarning,
         )
         complete = np.arange(len(new.index))[new.complete][known]
         effects = [levels[known] for levels in new.effects]
-        return NewRows(new.regressors.take(known), effects, complete, new.index)
+        slopes = tuple(each.take(known) for each in new.slopes)
+        return NewRows(new.regressors.take(known), effects, complete, new.index, slopes)
 
-    def _effect_sums(self, new: NewRows, column: int) -> FloatArray:
-        pairs = zip(self.effects, new.effects, strict=True)
-        parts = (np.where(levels < 0, np.nan, table[levels, column]) for table, levels in pairs)
-        return sum(parts, np.zeros(new.regressors.nobs))
+    def _absorbed_sums(self, new: NewRows) -> FloatArray:
+        """Return what `FittedSlopes.at` does, summed over all effects and slopes."""
+        sums = np.zeros((3, new.regressors.nobs))
+        if new.regressors.nobs:
+            for table, levels in zip(self.effects, new.effects, strict=True):
+                sums[:2] += np.where(levels < 0, np.nan, table[levels].T)
+            for fitted, slopes in zip(self.slopes, new.slopes, strict=True):
+                sums += fitted.at(slopes)
+        return sums
 
     def levels_of(self, term: str) -> tuple[list[object], FloatArray]:
         """Return a categorical term's levels, and their effects in terms of the coefficients."""
@@ -113,7 +145,7 @@ class Predictor:
 
     def mean(self, new: NewRows, params: FloatArray) -> FloatArray:
         """Predict every new row; those with missing values get NaN."""
-        return padded(new.regressors @ params + self._effect_sums(new, 0), new)
+        return padded(new.regressors @ params + self._absorbed_sums(new)[0], new)
 
 
 def padded(values: FloatArray, new: NewRows) -> FloatArray:
@@ -136,18 +168,24 @@ def _vanishing_combination(design: Regression) -> tuple[FloatArray, FloatArray]:
     return combination, reported @ parts
 
 
-def _level_effects(design: Regression, total: FloatArray, rest: FloatArray) -> list[FloatArray]:
-    """Split each row's total of absorbed effects into one value per level, and likewise the
-    ``rest`` that the random combination must cancel."""
+def _level_effects(
+    design: Regression, total: FloatArray, rest: FloatArray
+) -> tuple[list[FloatArray], tuple[FittedSlopes, ...]]:
+    """Split each row's total of absorbed effects into one value per level and slope, and likewise
+    the ``rest`` that the random combination must cancel."""
     assert design.controls.absorbed is not None and design.controls.absorbed.indicators is not None
-    indicators, factors = design.controls.absorbed.indicators, design.variables.controls.absorbed
-    recipe = design.variables.recipe
-    counts = recipe.effect_counts if recipe else [*map(codes.count_levels, factors)]
+    indicators, controls = design.controls.absorbed.indicators, design.variables.controls
+    recipe, span = design.variables.recipe, controls.absorbed_span
+    counts = recipe.effect_counts if recipe else [*map(codes.count_levels, span.factors)]
+    blocks = [one_hot(factor, count) for factor, count in zip(span.factors, counts, strict=True)]
+    blocks += span.sparse
     rng = np.random.default_rng(0)
-    probes = [rng.normal(size=count) for count in counts]
-    probed = np.sum([probe[factor] for probe, factor in zip(probes, factors, strict=True)], axis=0)
+    probes = [rng.normal(size=block.shape[1]) for block in blocks]
+    probed = np.sum([block @ probe for block, probe in zip(blocks, probes, strict=True)], axis=0)
 
-    used = [np.flatnonzero(np.bincount(factor)) for factor in factors]
+    # The engine numbers the levels that some row has, then every sparse column.
+    used = [np.flatnonzero(np.bincount(factor)) for factor in span.factors]
+    used += [np.arange(block.shape[1]) for block in span.sparse]
     solution = np.zeros((sum(map(len, used)), 2))
     targets = scale_rows(np.column_stack([total, probed - rest]), design.row_scale)
     solution[indicators.positions] = indicators.coefficients(targets)
@@ -159,4 +197,8 @@ def _level_effects(design: Regression, total: FloatArray, rest: FloatArray) -> l
         table[levels] = part
         table[:, 1] -= probe
         tables.append(table)
-    return tables
+    of_slopes = iter(tables[len(counts) :])
+    return tables[: len(counts)], tuple(
+        FittedSlopes(each.basis, np.array([next(of_slopes) for _ in each.blocks]))
+        for each in controls.slopes
+    )
