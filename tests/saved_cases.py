@@ -47,6 +47,7 @@ CASES = {
     "jn2sls": by_formula("jn2sls"),
     "jive": by_formula("jive", variant=2),
     "hful": by_formula("hful", absorb="b", weights="weight"),
+    "slopes": by_formula("hful", absorb="b[shift, center(weight)]", weights="weight"),
     "ujive": by_formula("ujive", absorb="b"),
     "cjive": by_formula("cjive", groups="shift"),
     "gmm": by_formula("gmm", cov_type="HAC", cov_kwds={"maxlags": 2}),

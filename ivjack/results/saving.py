@@ -11,8 +11,10 @@ from collections.abc import Callable
 from typing import Any, Self, TypeVar, cast
 
 from ivjack.design import Design, Regression, Variables
+from ivjack.design.slopes import SlopeBasis, Slopes
 from ivjack.design.variables import ControlColumns, Names
 from ivjack.formula.coding import Block
+from ivjack.formula.effects import SlopeTerm
 from ivjack.formula.expression import PATSY_CLASSES, Expression, Stored
 from ivjack.formula.instruments import ArrayInstruments, TermInstruments
 from ivjack.formula.recipe import Recipe
@@ -22,10 +24,10 @@ from ivjack.inference.sandwich import Errors
 from ivjack.projection import Span
 from ivjack.results.containers import BUILDERS, taken_apart
 from ivjack.results.labels import Labels
-from ivjack.results.prediction import Predictor
+from ivjack.results.prediction import FittedSlopes, Predictor
 from ivjack.results.summary import Report
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """Raise it, and migrate in `restore`, when a saved name or attribute changes."""
 
 Class = TypeVar("Class", bound=type)
@@ -38,6 +40,7 @@ _CLASSES: dict[str, type] = {
     "design": Design,
     "errors": Errors,
     "expression": Expression,
+    "fitted slopes": FittedSlopes,
     "labels": Labels,
     "names": Names,
     "numeric": Numeric,
@@ -46,6 +49,9 @@ _CLASSES: dict[str, type] = {
     "regression": Regression,
     "report": Report,
     "rows": RowSelection,
+    "slope basis": SlopeBasis,
+    "slope term": SlopeTerm,
+    "slopes": Slopes,
     "span": Span,
     "stored": Stored,
     "table": Table,
