@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ivjack
 from ivjack.design.slopes import Slopes
-from ivjack.exceptions import CollinearityWarning, PredictionWarning
+from ivjack.exceptions import CollinearityWarning, FormulaWarning, PredictionWarning
 from tests.samples import CASES, MODELS, assert_same_results, case_id, fit, frame, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
@@ -239,13 +239,14 @@ def test_subscripts_that_are_no_slopes_stay_subscripts():
         assert_same_results(ivjack.tsls(FORMULA, data, absorb=absorb, eval_env=names), expected)
 
 
-def test_what_could_be_slopes_or_a_subscript_is_refused_with_both():
+def test_what_could_be_slopes_or_a_subscript_warns_with_both():
     data = trends().astype({"t": int})
     names = {"codes": data["unit"].to_numpy()}
-    with pytest.raises(ValueError, match="could be slopes") as refusal:
-        ivjack.tsls(FORMULA, data, absorb="codes[t]", eval_env=names)
+    with pytest.warns(FormulaWarning, match="read as a subscript") as caught:
+        read = ivjack.tsls(FORMULA, data, absorb="codes[t]", eval_env=names)
     data["picked"] = names["codes"][data["t"]]
-    remedies = re.search("Write (.+) for slopes, or (.+) for", str(refusal.value)).groups()
+    assert_same_results(read, ivjack.tsls(FORMULA, data, absorb="picked"))
+    remedies = re.search("Write (.+) for slopes, or (.+) for", str(caught[0].message)).groups()
     for remedy, meant in zip(remedies, ("unit[t]", "picked"), strict=True):
         results = ivjack.tsls(FORMULA, data, absorb=remedy, eval_env=names)
         assert_same_results(results, ivjack.tsls(FORMULA, data, absorb=meant))

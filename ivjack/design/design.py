@@ -83,7 +83,10 @@ class Design(Regression):
     @cached_property
     def explained(self) -> FloatArray:
         """``(P - P_W) [y, D]``: what the excluded instruments explain."""
-        return np.asfortranarray(self.instruments @ self.net)
+        # Effects that are all controls have nothing left to explain.
+        is_shared = self.instruments.indicators is self.controls.projection.indicators
+        projection = self.instruments.dense if is_shared else self.instruments
+        return np.asfortranarray(projection @ self.net)
 
     @cached_property
     def unexplained(self) -> FloatArray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.design.slopes import Slopes
+from ivjack.exceptions import FormulaWarning, warn
 from ivjack.formula.expression import Expression
 from ivjack.formula.parsing import Term, as_category, term_name
 from ivjack.formula.spelling import respelling
@@ -124,9 +125,10 @@ def _read_factor(code: str, table: Table, reads_rows: Callable[[str], bool]) -> 
     unit, index = text(node.value), ast.unparse(node.slice)
     has_slice = any(isinstance(each, ast.Slice) for each in ast.walk(node.slice))
     if not has_slice and reads_rows(unit) and reads_rows(index):
-        raise ValueError(
-            f"In absorb, {code} could be slopes or a subscript. Write C({unit})[{index}] for "
-            f"slopes, or C({code}) for the subscript."
+        warn(
+            f"In absorb, {code} is read as a subscript, since {unit} is no column. Write "
+            f"C({unit})[{index}] for slopes, or C({code}) for the subscript.",
+            FormulaWarning,
         )
     return _Factor(f"C({code})")
 

@@ -22,7 +22,7 @@ _MOST_SAMPLED = 200
 
 def check_labels(levels: Sequence[object], codes: IntArray, name: str) -> None:
     """Warn of labels that stand for no value, and of labels that look like one another."""
-    if not any(isinstance(level, str) for level in levels):
+    if not any(issubclass(kind, str) for kind in set(map(type, levels))):
         return
     column, texts = f"df[{name!r}]", [str(level).strip() for level in levels]
     empty = [place for place, text in enumerate(texts) if len(text) < 5 and _is_empty(text)]

@@ -15,10 +15,24 @@ def compact(codes: IntArray) -> IntArray:
     """Renumber codes from 0 without gaps, keeping their order."""
     levels = count_levels(codes)
     if levels > 16 * len(codes):
-        return np.unique(codes, return_inverse=True)[1]
+        return _ranks(codes, levels)
     used = np.zeros(levels, dtype=bool)
     used[codes] = True
     return codes if used.all() else (np.cumsum(used) - 1)[codes]
+
+
+def _ranks(codes: IntArray, levels: int) -> IntArray:
+    bits = len(codes).bit_length()
+    if levels.bit_length() + bits > 63:
+        return np.unique(codes, return_inverse=True)[1]
+    # Sorting the codes with their rows in the low bits is several times as fast as argsort.
+    keys = codes.astype(np.int64) << bits
+    keys |= np.arange(len(codes))
+    keys.sort()
+    ranks, ordered = np.zeros(len(codes), dtype=np.intp), keys >> bits
+    keys &= (1 << bits) - 1
+    ranks[keys[1:]] = np.cumsum(ordered[1:] != ordered[:-1])
+    return ranks
 
 
 def cross(factors: Sequence[IntArray]) -> IntArray:

@@ -206,7 +206,7 @@ class IVResults(MakeTablesPlugin, InvertingResults):
         if self.absorbed:
             raise ValueError(
                 "Intervals need the covariance of the absorbed effects, which is not estimated. "
-                f"Use predict, or put {', '.join(self.absorbed)} into the formula."
+                "Use predict, or put the effects into the formula, as in + C(a) or + C(a) * t."
             )
         if exog is None:
             new = self._predictor.sample_rows(self._design)

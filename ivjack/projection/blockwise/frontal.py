@@ -12,7 +12,7 @@ from ivjack.projection.blockwise.factored import Factored
 from ivjack.projection.blockwise.pair_sums import Source, Term
 from ivjack.projection.blockwise.reduction import Reduction
 from ivjack.projection.frontal import Entries, Factor, Fronts, sandwich
-from ivjack.projection.frontal.factor import doubled
+from ivjack.projection.frontal.pivoting import doubled
 from ivjack.projection.indicators import Indicators
 
 

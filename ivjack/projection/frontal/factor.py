@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
@@ -11,12 +10,7 @@ from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection import kernels
 from ivjack.projection.frontal.entries import Entries
 from ivjack.projection.frontal.fronts import Fronts
-
-Pivoting: TypeAlias = Callable[[int, FloatArray, FloatArray], tuple[FloatArray, FloatArray]]
-"""Takes a front's number, own block A and border rows B. Gives ``A^-1`` and ``B A^-1``."""
-CARRIED_SHARE = 1e-4
-"""Rounding grows with all the columns that explain a column, so so much of their size counts as
-its own."""
+from ivjack.projection.frontal.pivoting import Pivoting, definite
 
 
 class Factor:
@@ -26,7 +20,7 @@ class Factor:
     def __init__(
         self, fronts: Fronts, entries: Entries, values: FloatArray, pivoting: Pivoting | None = None
     ) -> None:
-        self.fronts, pivoting = fronts, pivoting or _definite
+        self.fronts, pivoting = fronts, pivoting or definite
         self.inverses: list[FloatArray] = []
         self.loadings: list[FloatArray] = []
         waiting: dict[int, list[tuple[IntArray, FloatArray]]] = defaultdict(list)
@@ -102,56 +96,3 @@ class Factor:
             if children[front]:
                 held[front] = matrix
             yield front, matrix
-
-
-def _from_upper(upper: FloatArray, below: FloatArray) -> tuple[FloatArray, FloatArray]:
-    root = kernels.invert_upper(upper)
-    return root @ root.T, below @ root @ root.T
-
-
-def _definite(front: int, block: FloatArray, below: FloatArray) -> tuple[FloatArray, FloatArray]:
-    return _from_upper(kernels.cholesky(block), below)
-
-
-def doubled(front: int, block: FloatArray, below: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The `Pivoting` for ``[[0, A], [A, B]]`` with a positive definite A; its blocks keep that
-    form."""
-    half = len(block) // 2
-    root = kernels.invert_upper(kernels.cholesky(block[:half, half:]))
-    inverse = np.zeros_like(block)
-    inverse[:half, half:] = inverse[half:, :half] = plain = root @ root.T
-    inverse[:half, :half] = -plain @ block[half:, half:] @ plain
-    return inverse, below @ inverse
-
-
-class RankFinder:
-    """The `Pivoting` for a Gram matrix whose columns may be redundant; K is 0 on those.
-
-    A column is redundant once less than ``tolerance`` of its squared size is left.
-    """
-
-    def __init__(self, fronts: Fronts, sizes: FloatArray, tolerance: float) -> None:
-        self._fronts, self._sizes, self._tolerance = fronts, sizes[fronts.order], tolerance
-        self.is_kept = np.ones(len(sizes), dtype=bool)
-        # Eliminated along with the matrix, these show the size of what explains each column.
-        self._probes = np.random.default_rng(0).normal(size=(len(sizes), 4))
-        self._probes *= np.sqrt(CARRIED_SHARE / 4 * self._sizes)[:, None]
-
-    def __call__(
-        self, front: int, block: FloatArray, below: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        own = self._fronts.own_positions[front]
-        probes = self._probes[own]
-        sizes = self._sizes[own] + np.einsum("ij,ij->i", probes, probes)
-        try:
-            inverse, loadings = _definite(front, block, below)
-            is_clear = (inverse.diagonal() * sizes).max(initial=0) * self._tolerance < 0.01
-        except kernels.NotPositiveDefinite:
-            is_clear = False
-        if not is_clear:
-            kept, upper = kernels.pivoted_cholesky(block.copy(), sizes, self._tolerance)
-            inverse, loadings = np.zeros_like(block), np.zeros_like(below)
-            inverse[kept[:, None], kept], loadings[:, kept] = _from_upper(upper, below[:, kept])
-            self.is_kept[np.delete(self._fronts.order[own], kept)] = False
-        self._probes[self._fronts.border_positions[front]] -= loadings @ probes
-        return inverse, loadings

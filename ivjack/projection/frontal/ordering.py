@@ -34,8 +34,8 @@ def ordered(cliques: Matrix, most_seconds: float, most_entries: float) -> Fronts
     rounds: list[tuple[IntArray, IntArray, Matrix]] = []
     fewest_edges = np.inf
     while graph is not None and len(graph.weights):
-        graph = graph.without_twins(rng)
-        component = connected_components(graph.edges, connection="strong")[1]
+        graph = graph.without_twins(rng) if rounds else graph
+        component = codes.compact(graph.component)
         sizes = np.bincount(component, graph.weights).astype(float)
         # Where elimination multiplies the edges, about half of what is left ends in one front.
         fewest_edges, core = min(fewest_edges, graph.edges.nnz), sizes.max() / 2
@@ -76,6 +76,7 @@ class _Graph:
     edges: Matrix
     members: Matrix
     """Nodes by variables."""
+    component: IntArray
 
     @classmethod
     def of(cls, cliques: Matrix, rng: np.random.Generator) -> "_Graph | None":
@@ -91,7 +92,7 @@ class _Graph:
             return None
         if len(unused):
             edges = edges + sparse.eye_array(edges.shape[0], dtype=bool, format="csr")
-        return cls(edges, gathering(node))
+        return cls(edges, gathering(node), connected_components(edges, connection="strong")[1])
 
     @property
     def weights(self) -> IntArray:
@@ -106,7 +107,9 @@ class _Graph:
         if codes.count_levels(node) == len(node):
             return self
         kept = codes.representatives(node)
-        return _Graph(self.edges[kept][:, kept], gathering(node) @ self.members)
+        return _Graph(
+            self.edges[kept][:, kept], gathering(node) @ self.members, self.component[kept]
+        )
 
     def degrees(self) -> IntArray:
         return self.over_neighbours(np.add, self.weights) - self.weights
@@ -142,13 +145,17 @@ class _Graph:
         fill = _joined(cliques)
         if fill is None:
             return None
-        return _Graph(self.edges[nodes][:, nodes] + fill, self.members[nodes])
+        return _Graph(
+            self.edges[nodes][:, nodes] + fill, self.members[nodes], self.component[nodes]
+        )
 
 
 def _classes(marks: FloatArray | IntArray) -> IntArray:
-    """Code equal marks alike, in order of appearance, which keeps neighbours near in memory."""
-    _, first, labels = np.unique(marks, return_index=True, return_inverse=True)
-    return codes.compact(first[labels])
+    """Code equal marks alike, in the order of their rows, which keeps neighbours near in memory."""
+    if np.diff(np.sort(marks)).all():
+        return np.arange(len(marks))
+    labels = np.unique(marks, return_inverse=True)[1]
+    return codes.compact(codes.representatives(labels)[labels])
 
 
 def _joined(cliques: Matrix) -> Matrix | None:

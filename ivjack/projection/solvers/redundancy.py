@@ -6,7 +6,7 @@ from scipy import sparse
 from ivjack._typing import IntArray
 from ivjack.projection.cells import Cells
 from ivjack.projection.frontal import Factor, ordered
-from ivjack.projection.frontal.factor import RankFinder
+from ivjack.projection.frontal.pivoting import RankFinder
 from ivjack.projection.indicators import RANK_TOLERANCE
 from ivjack.projection.kernels import FEWER_LEVELS, scale_rows
 from ivjack.projection.solvers.conjugate import NotConverged, Schur

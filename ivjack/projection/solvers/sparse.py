@@ -9,7 +9,7 @@ import numpy as np
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection.cells import Cells
 from ivjack.projection.frontal import Entries, Factor, Fronts, RowPairs, sandwich
-from ivjack.projection.frontal.factor import RankFinder
+from ivjack.projection.frontal.pivoting import RankFinder
 from ivjack.projection.indicators import RANK_TOLERANCE, Indicators
 
 
