@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,7 +64,7 @@ class Categorical:
         used = np.zeros(len(self.levels), dtype=bool)
         used[self.codes] = True
         contrast, kept = contrasts.on_used_levels(self.contrast, self.levels, used, name)
-        levels = [level for level, keep in zip(self.levels, kept, strict=True) if keep]
+        levels = list(compress(self.levels, kept.tolist()))
         codes = self.codes if kept.all() else (np.cumsum(kept, dtype=np.int32) - 1)[self.codes]
         return Categorical(codes, levels, contrast)
 

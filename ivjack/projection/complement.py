@@ -59,8 +59,11 @@ class Complement:
         part = self.outer.indicators
         if part is None or not self.is_sampled:
             return True
-        # Otherwise the noise from the controls' levels would swamp the instruments'.
-        return not self.inner.is_sampled and part.rank - part.lead.shape[1] <= 1.1 * self.rank
+        # All but the groups and the dense columns is sampled. Where that includes many controls,
+        # their noise would swamp the instruments' leverages.
+        groups = np.count_nonzero(part.lead.T @ part.cell_sums(np.ones(len(part.cell))))
+        sampled = self.outer.rank - self.outer.dense.rank - groups
+        return not self.inner.is_sampled and sampled <= 1.1 * self.rank
 
     @cached_property
     def leverages(self) -> Leverages:
