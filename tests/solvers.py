@@ -10,11 +10,17 @@ from ivjack.projection.frontal import merging, ordering
 from ivjack.projection.solvers import DenseIndicators, IterativeIndicators, iterative
 from ivjack.projection.solvers.plans import dense_plan, sparse_plan
 
+
+def iterating(cells):
+    """One factor alone never iterates."""
+    return (IterativeIndicators if cells.rest.shape[1] else DenseIndicators).solving(cells)
+
+
 SOLVERS = {
     "dense": DenseIndicators.solving,
     "sparse": lambda cells: sparse_plan(cells).solve(),
-    "iterative": IterativeIndicators.solving,
-    "sampled": IterativeIndicators.solving,
+    "iterative": iterating,
+    "sampled": iterating,
 }
 """The iterative solver factors when it needs leverages; the sampled one has no factor."""
 
