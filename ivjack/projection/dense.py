@@ -23,6 +23,7 @@ class DenseBasis:
 
     columns: FloatArray
     root: FloatArray
+    """It is upper triangular."""
     kept: IntArray
     """Which of the span's dense columns the earlier ones do not explain."""
     from_raw: FloatArray
@@ -40,13 +41,17 @@ class DenseBasis:
             return cls(np.empty((span.nobs, 0)), nothing, np.empty(0, dtype=np.intp), nothing)
         kernels.check_dense_size(span.nobs, width, "the numeric controls and instruments")
         columns, means, shifts = _centred(span, row_scale)
-        norms = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+        # Without indicators to take out, the Gram matrix holds the norms.
+        gram = columns.T @ columns if indicators is None and width <= span.nobs else None
+        norms = np.sqrt(
+            np.einsum("ij,ij->j", columns, columns) if gram is None else gram.diagonal()
+        )
         total_weight = span.nobs if row_scale is None else row_scale @ row_scale
         raw_norms = np.hypot(norms, means * np.sqrt(total_weight))
         if indicators is not None:
             columns -= indicators @ columns
 
-        root = _safe_root(columns, norms, raw_norms)
+        root = _safe_root(columns, gram, norms, raw_norms)
         if root is not None:
             return cls(columns, root, np.arange(width), _uncentred(root, shifts))
 
@@ -77,14 +82,20 @@ class DenseBasis:
         # Shifting the weights above 0 allows the symmetric update, and adds a multiple of I.
         can_shift = self.is_orthonormal and self.rank >= kernels.WIDE and isinstance(rows, slice)
         shift = max(0.0, -weights.min()) if can_shift else 0.0
-        gram = kernels.weighted_gram(self.columns[rows], weights + shift)
-        return self.root.T @ gram @ self.root - shift * np.eye(self.rank)
+        gram = kernels.weighted_gram(self.columns[rows], weights + shift if shift else weights)
+        moment = self.root.T @ gram @ self.root
+        return moment - shift * np.eye(self.rank) if shift else moment
 
     def leverage(self) -> FloatArray:
-        leverage = np.empty(len(self.columns))
+        leverage = np.zeros(len(self.columns))
+        step = max(kernels.WIDE * 3 // 4, self.rank // 8)
         for block in kernels.row_blocks(len(leverage), self.rank, least=1024):
-            rows = self.columns[block] @ self.root
-            leverage[block] = np.einsum("ij,ij->i", rows, rows)
+            # Panels of the root skip most of its zeros.
+            for stop in range(self.rank, 0, -step):
+                panel = (
+                    self.root[:stop, max(stop - step, 0) : stop].T @ self.columns[block, :stop].T
+                )
+                leverage[block] += np.einsum("ij,ij->j", panel, panel)
         return leverage
 
 
@@ -110,15 +121,20 @@ def _centred(span: Span, row_scale: FloatArray | None) -> tuple[FloatArray, Floa
 
 def _uncentred(root: FloatArray, shifts: FloatArray) -> FloatArray:
     """Turn combinations of the centred columns into combinations of the raw ones."""
-    return np.vstack([root[:1] - shifts @ root, root[1:]]) if len(root) else root
+    raw = root.copy()
+    raw[:1] -= shifts @ root
+    return raw
 
 
-def _safe_root(columns: FloatArray, norms: FloatArray, raw_norms: FloatArray) -> FloatArray | None:
+def _safe_root(
+    columns: FloatArray, gram: FloatArray | None, norms: FloatArray, raw_norms: FloatArray
+) -> FloatArray | None:
     """Return the inverse Cholesky factor, if the columns are far from collinear."""
     if columns.shape[1] > len(columns) or (norms <= 1e3 * ROUNDING * raw_norms).any():
         return None
+    gram = columns.T @ columns if gram is None else gram
     try:
-        upper = kernels.cholesky(columns.T @ columns / norms / norms[:, None])
+        upper = kernels.cholesky(gram / norms / norms[:, None])
     except kernels.NotPositiveDefinite:
         return None
     root = kernels.invert_upper(upper)

@@ -13,6 +13,8 @@ BLOCK_ENTRIES = 2**19
 """Temporaries of this many numbers stay in the processor's cache."""
 WIDE = 96
 """From so many columns on, arithmetic costs more than reading memory."""
+TINY = 32
+"""Up to this order LAPACK wakes no thread, and takes less time than numpy's checks around it."""
 FEWER_COLUMNS = "Use fewer columns. Instruments in C() and absorbed effects take none."
 FEWER_LEVELS = (
     "Give the instruments and absorbed effects fewer levels, or fit parts of the data that share "
@@ -95,6 +97,16 @@ def times(left: Matrix, right: Matrix) -> Matrix:
     return product if isinstance(product, np.ndarray) else dense_if_full(product)
 
 
+def tall_product(left: Matrix, right: Matrix) -> FloatArray:
+    """Return ``left @ right`` as a dense array, where ``left`` is tall or the transpose of that."""
+    if isinstance(left, np.ndarray):
+        return left @ right
+    # scipy multiplies a vector much faster than a few of them side by side.
+    if isinstance(right, np.ndarray) and right.ndim == 2 and 0 < right.shape[1] <= 3:
+        return np.transpose([left @ column for column in right.T])
+    return to_dense(left @ right)
+
+
 def sparse_product(left: Matrix, right: Matrix) -> Matrix:
     """Return the product of two CSR matrices, as a dense one if it is full."""
     shape = (left.shape[0], right.shape[1])
@@ -130,17 +142,20 @@ def inner(left: Matrix, right: Matrix) -> float:
 def weighted_gram(matrix: FloatArray, weights: FloatArray) -> FloatArray:
     """Return ``matrix' diag(weights) matrix``; it is fastest if no weight is negative."""
     rows, width = matrix.shape
+    if 8 * matrix.size <= BLOCK_ENTRIES:
+        return matrix.T * weights @ matrix
     gram = np.zeros((width, width))
     # Narrow blocks are bound by memory and stay in cache; wide ones need length to fill BLAS.
-    blocks = list(row_blocks(rows, 8 * width, least=1024 if width < WIDE else 16384))
-    if not rows or width < 16 or weights.min() < 0:
+    blocks = list(row_blocks(rows, 8 * width, least=min(max(1024, 8 * width), 16384)))
+    if width < 16 or weights.min() < 0:
         for block in blocks:
             gram += scale_rows(matrix[block], weights[block]).T @ matrix[block]
         return gram
     # A product with its own transpose is a symmetric update, at half the cost.
-    roots, buffer = np.sqrt(weights)[:, None], np.empty((blocks[0].stop, width))
+    roots, buffer = np.sqrt(weights), np.empty((blocks[0].stop, width))
     for block in blocks:
-        rooted = np.multiply(matrix[block], roots[block], out=buffer[: block.stop - block.start])
+        rooted = buffer[: block.stop - block.start]
+        np.einsum("ij,i->ij", matrix[block], roots[block], out=rooted)  # faster than multiply
         gram += rooted.T @ rooted
     return gram
 
@@ -171,6 +186,11 @@ def row_forms(matrix: Matrix, core: FloatArray) -> FloatArray:
 
 def cholesky(gram: FloatArray) -> FloatArray:
     """Return the upper triangular R with ``R'R = gram``."""
+    if 0 < len(gram) <= TINY:
+        lower, failed = lapack.dpotrf(gram, lower=1)
+        if failed:
+            raise NotPositiveDefinite
+        return lower.T
     try:
         return np.linalg.cholesky(gram).T
     except np.linalg.LinAlgError:
@@ -179,6 +199,10 @@ def cholesky(gram: FloatArray) -> FloatArray:
 
 def invert_upper(upper: FloatArray) -> FloatArray:
     """Invert an upper triangular matrix."""
+    if 0 < len(upper) <= TINY:
+        inverse, is_singular = lapack.dtrtri(upper)
+        if not is_singular:
+            return inverse
     # scipy brings its own BLAS threads, and waking them beside numpy's costs more
     # than a small inverse does.
     return np.linalg.inv(upper) if len(upper) < 400 else lapack.dtrtri(upper)[0]
