@@ -24,7 +24,9 @@ class OffDiagonalMoments:
     def __init__(self, design: Design, alpha: float) -> None:
         self.design = design
         self.slack = 1 - design.instruments.leverage
-        self.controls, self.net = design.controls.basis, design.net
+        factors = design.controls.columns.factors
+        self.controls = design.controls.basis.repeating(factors, design.row_scale)
+        self.net = design.net
         if design.controls.absorbed is not None:
             weights = self.slack - alpha
             kernel = design.controls.absorbed.reweighted(weights)
@@ -34,7 +36,9 @@ class OffDiagonalMoments:
                 self.controls = Columns.of(reported - kernel @ scale_rows(reported, weights))
         self.columns = Columns.of(self.controls, self.net)
         self.outcome_column = self.controls.width
-        self.regressor_columns = np.delete(np.arange(self.columns.width), self.outcome_column)
+        self.regressor_columns = np.flatnonzero(
+            np.arange(self.columns.width) != self.outcome_column
+        )
 
         self.gram = self.columns.gram()
         self.moments = self.columns.gram(self.slack)
@@ -54,8 +58,14 @@ class OffDiagonalMoments:
         norms = np.sqrt(self.gram.diagonal()[self.regressor_columns])
         return rows[:, self.regressor_columns], rows[:, self.outcome_column], norms
 
+    def of_residuals(self, coefficients: FloatArray) -> FloatArray:
+        """Return the combination of Y that gives the residuals."""
+        combination = np.ones(len(self.gram))
+        combination[self.regressor_columns] = -coefficients
+        return combination
+
     def residuals(self, coefficients: FloatArray) -> FloatArray:
-        return self.columns @ np.insert(-coefficients, self.outcome_column, 1.0)
+        return self.columns @ self.of_residuals(coefficients)
 
 
 class Solution(NamedTuple):

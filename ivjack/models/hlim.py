@@ -45,7 +45,7 @@ class HLIM(OffDiagonalModel):
         resid = moments.residuals(coefficients)
 
         # X-hat = X - e e'X / e'e is Y times this.
-        of_resid = np.insert(-coefficients, moments.outcome_column, 1.0)
+        of_resid = moments.of_residuals(coefficients)
         of_hat = np.eye(len(of_resid))[:, moments.regressor_columns]
         of_hat -= np.outer(of_resid, moments.columns.cross(resid) @ of_hat / (resid @ resid))
         return Estimate(

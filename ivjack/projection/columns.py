@@ -1,21 +1,38 @@
 """Tall matrices that are partly sparse, and are multiplied without being formed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
+from ivjack.projection import codes
 from ivjack.projection.kernels import (
+    BLOCK_ENTRIES,
     block_diag,
     check_dense_size,
     row_blocks,
     row_forms,
     scale_rows,
+    tall_product,
     to_dense,
     weighted_gram,
 )
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """The sparse matrix ``diag(scale) @ table[cell]``, whose Gram matrix needs only the table."""
+
+    table: Matrix
+    cell: IntArray
+    scale: FloatArray
+
+    def gram(self, weights: FloatArray | None) -> FloatArray:
+        mass = np.bincount(self.cell, scale_rows(self.scale**2, weights), self.table.shape[0])
+        return to_dense(self.table.T @ scale_rows(self.table, mass.astype(float, copy=False)))
 
 
 @dataclass(frozen=True)
@@ -24,6 +41,8 @@ class Columns:
 
     blocks: tuple[Matrix, ...]
     transform: FloatArray | None = None
+    repeats: Repeats | None = None
+    """The first block once more, if its rows are known to repeat."""
 
     @classmethod
     def of(cls, *parts: "Matrix | Columns") -> "Columns":
@@ -35,8 +54,20 @@ class Columns:
         blocks = tuple(block for piece in pieces for block in piece.blocks)
         blocks = tuple(block for block in blocks if block.shape[1]) or blocks[:1]
         if all(piece.transform is None for piece in pieces):
-            return cls(blocks)
-        return cls(blocks, block_diag(*(p.transformed(np.eye(p.raw_width)) for p in pieces)))
+            return cls(blocks, None, pieces[0].repeats)
+        transform = block_diag(*(p.transformed(np.eye(p.raw_width)) for p in pieces))
+        return cls(blocks, transform, pieces[0].repeats)
+
+    def repeating(self, factors: tuple[IntArray, ...], row_scale: FloatArray | None) -> "Columns":
+        """Note that a sparse first block is ``row_scale`` times a function of these factors."""
+        first = self.blocks[0]
+        if not factors or isinstance(first, np.ndarray) or not first.shape[1]:
+            return self
+        cell = codes.cross(factors).astype(np.intp, copy=False)
+        examples = codes.representatives(cell)
+        scale = np.ones(self.nobs) if row_scale is None else row_scale
+        table = scale_rows(first[examples], 1 / scale[examples])
+        return Columns(self.blocks, self.transform, Repeats(table, cell, scale))
 
     @property
     def nobs(self) -> int:
@@ -59,7 +90,9 @@ class Columns:
         return raw if self.transform is None else raw @ self.transform
 
     def scale_rows(self, scale: FloatArray) -> "Columns":
-        return Columns(tuple(scale_rows(block, scale) for block in self.blocks), self.transform)
+        blocks = tuple(scale_rows(block, scale) for block in self.blocks)
+        repeats = self.repeats and replace(self.repeats, scale=self.repeats.scale * scale)
+        return Columns(blocks, self.transform, repeats)
 
     def take(self, rows: Rows) -> "Columns":
         return Columns(tuple(block[rows] for block in self.blocks), self.transform)
@@ -82,14 +115,14 @@ class Columns:
         if self.is_dense:
             return Columns((self @ coefficients,))
         raw = coefficients if self.transform is None else self.transform @ coefficients
-        return Columns(self.blocks, raw)
+        return Columns(self.blocks, raw, self.repeats)
 
     def __matmul__(self, coefficients: FloatArray) -> FloatArray:
         raw = coefficients if self.transform is None else self.transform @ coefficients
         start = self.blocks[0].shape[1]
-        total = self.blocks[0] @ raw[:start]
+        total = tall_product(self.blocks[0], raw[:start])
         for block in self.blocks[1:]:
-            total += block @ raw[start : start + block.shape[1]]
+            total += tall_product(block, raw[start : start + block.shape[1]])
             start += block.shape[1]
         return total
 
@@ -104,16 +137,35 @@ class Columns:
         if isinstance(other, Columns):
             check_dense_size(self.raw_width, other.raw_width, "cross products")
             return other.transformed(np.hstack([self.cross(block) for block in other.blocks]))
-        raw = np.concatenate([to_dense(block.T @ other) for block in self.blocks])
+        raw = np.concatenate([tall_product(block.T, other) for block in self.blocks])
         return raw if self.transform is None else self.transform.T @ raw
 
     def gram(self, weights: FloatArray | None = None) -> FloatArray:
         """Return ``self' diag(weights) self``."""
-        if weights is None:
-            return self.cross(self)
-        if len(self.blocks) == 1 and self.is_dense:
-            return self.transformed(self.transformed(weighted_gram(self.blocks[0], weights)).T)
-        return self.cross(self.scale_rows(weights))
+        blocks, width = self.blocks, self.raw_width
+        check_dense_size(width, width, "cross products")
+        if len(blocks) > 1 and 8 * self.nobs * width <= BLOCK_ENTRIES and self.is_dense:
+            blocks = (np.concatenate([block.T for block in blocks]).T,)
+        if len(blocks) > 1 or not isinstance(only := blocks[0], np.ndarray):
+            raw = self._gram_by_blocks(weights)
+        else:
+            raw = only.T @ only if weights is None else weighted_gram(only, weights)
+        return raw if self.transform is None else self.transform.T @ raw @ self.transform
+
+    def _gram_by_blocks(self, weights: FloatArray | None) -> FloatArray:
+        """Multiply each pair of raw blocks once."""
+        starts = list(accumulate((block.shape[1] for block in self.blocks), initial=0))
+        places = [slice(*ends) for ends in pairwise(starts)]
+        gram = np.empty((starts[-1], starts[-1]))
+        for index, (block, own) in enumerate(zip(self.blocks, places, strict=True)):
+            if index == 0 and self.repeats:
+                gram[own, own] = self.repeats.gram(weights)
+                continue
+            weighted = scale_rows(block, weights)
+            for earlier, other in zip(self.blocks[: index + 1], places, strict=False):
+                product = tall_product(earlier.T, weighted)
+                gram[own, other], gram[other, own] = product.T, product
+        return gram
 
     def row_forms(self, core: FloatArray) -> FloatArray:
         """Return the diagonal of ``self @ core @ self'``."""
