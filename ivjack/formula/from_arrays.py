@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class ArraySample:
                 f"endog must be the one outcome, not {matrices['endog'].shape[1]} columns. "
                 "Endogenous regressors belong in exog."
             )
-        table = Table(pd.DataFrame(index=_shared_index(arrays, matrices["endog"].shape[0])))
+        table = Table(_empty_frame(arrays, matrices["endog"].shape[0]))
         mask = RowMask(table, slice(None), weights, missing)
         effects = {
             name: read_categorical(table.aligned(column, "absorb"), name)
@@ -163,23 +164,26 @@ def _labels(name: str, raw: object, matrix: Matrix) -> list[str]:
         return ["y"]
     if name != "exog":
         return [f"{'z' if name == 'instrument' else name}{k + 1}" for k in range(matrix.shape[1])]
-    is_constant = _constant_columns(matrix)
-    is_constant &= np.cumsum(is_constant) == 1
-    numbers = np.cumsum(~is_constant)
-    return ["const" if flag else f"x{k}" for flag, k in zip(is_constant, numbers, strict=True)]
+    labels = [f"x{k + 1}" for k in range(matrix.shape[1])]
+    if (is_constant := _constant_columns(matrix)).any():
+        labels.insert(int(is_constant.argmax()), "const")
+    return labels[: matrix.shape[1]]
 
 
-def _shared_index(arrays: Mapping[str, object], nobs: int) -> pd.Index:
+def _empty_frame(arrays: Mapping[str, object], nobs: int) -> pd.DataFrame:
+    """Return a frame without columns, on the index that the arrays share."""
     indexed = {
         k: raw.index for k, raw in arrays.items() if isinstance(raw, pd.Series | pd.DataFrame)
     }
-    first = next(iter(indexed.values()), pd.RangeIndex(nobs))
+    if not indexed:  # copying takes a fraction of the time of building
+        return _all_rows(nobs).frame.copy()
+    first = next(iter(indexed.values()))
     for name, index in indexed.items():
         if not index.equals(first):
             raise ValueError(
                 f"The index of {name} differs from that of {next(iter(indexed))}; align them."
             )
-    return first
+    return pd.DataFrame(index=first)
 
 
 def _effect_columns(absorb: Groups | None) -> dict[str, Column]:
@@ -201,7 +205,9 @@ def _flags(matrix: Matrix, test: np.ufunc) -> Matrix:
 
 
 def _constant_columns(matrix: FloatArray) -> BoolArray:
-    return (matrix == matrix[:1]).all(axis=0) & matrix[:1].any(axis=0)
+    # numpy reduces long rows much faster than narrow ones.
+    is_first = np.equal(matrix.T, matrix[:1].T, order="C")
+    return np.logical_and(is_first.all(axis=1), matrix[:1].any(axis=0))
 
 
 def _shared_columns(regressors: FloatArray, instruments: Matrix) -> BoolArray:
@@ -209,7 +215,7 @@ def _shared_columns(regressors: FloatArray, instruments: Matrix) -> BoolArray:
     probe = np.sin(np.arange(1.0, len(regressors) + 1))
     slack = 1e-9 * np.abs(regressors).sum(axis=0)
     shared = np.abs((probe @ regressors)[:, None] - instruments.T @ probe) <= slack[:, None]
-    for left, right in np.argwhere(shared):
+    for left, right in zip(*shared.nonzero(), strict=True):
         column = instruments[:, right] if isinstance(instruments, np.ndarray) else None
         column = instruments[:, [right]].toarray()[:, 0] if column is None else column
         shared[left, right] = np.array_equal(regressors[:, left], column)
@@ -220,8 +226,9 @@ def _copy_columns(matrix: Matrix, chosen: IntArray) -> FloatArray:
     """Copy, so that later changes to the user's array cannot reach the results."""
     if not len(chosen):
         return np.empty((matrix.shape[0], 0))
-    runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)
-    return np.hstack([matrix[:, run[0] : run[-1] + 1] for run in runs])
+    gaps = (chosen[1:] - chosen[:-1] > 1).nonzero()[0] + 1
+    runs = pairwise([0, *gaps.tolist(), len(chosen)])
+    return np.concatenate([matrix[:, chosen[a] : chosen[b - 1] + 1] for a, b in runs], axis=1)
 
 
 def plain_variables(
