@@ -3,10 +3,12 @@
 The sum is ``tr(P1 diag(a) P2 diag(b))``. A projection is a sum of up to three orthogonal parts
 ``U K U'``: the groups of its largest factor, its other sparse columns, and its dense columns.
 For each pair of parts, the trace is the inner product of ``K1 M(a) K2`` with ``M(b)``, where
-``M(a) = U1' diag(a) U2`` is small or sparse.
+``M(a) = U1' diag(a) U2`` is small or sparse. For many columns, `CellPairs` may do the sparse
+parts faster.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +16,7 @@ from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
 from ivjack.projection import codes, kernels
+from ivjack.projection.cell_pairs import SPARSE_WORK, CellPairs
 from ivjack.projection.columns import Columns
 from ivjack.projection.dense import DenseBasis
 from ivjack.projection.kernels import scale_rows, to_dense
@@ -24,23 +27,47 @@ Core: TypeAlias = FloatArray | None
 """K as a matrix, as its diagonal, or None for the identity."""
 Pairing: TypeAlias = tuple[int, Core, list[Matrix], Core]
 """How often a pair of parts counts, K1, M for each column, and K2."""
+FEW_COLUMNS = 8
+"""Up to so many, a moment for each is about as fast as anything."""
+COLUMN_WORK = 5e7
+"""The multiplications that BLAS does in the time of one column's calls to scipy."""
+CELL_WORK = 3e3
+"""The same for bringing one cell into one moment."""
 
 
 def squared_form(first: Parts, second: Parts, columns: Columns) -> FloatArray:
     """Return the matrix of sums, with a and b running over the columns."""
-    total = np.zeros((columns.raw_width, columns.raw_width))
-    for times, left, moments, right in _pairings(first, second, list(columns.raw_columns())):
+    (sparse1, dense1), (sparse2, dense2) = first, second
+    at_once = _sparse_at_once(sparse1, columns) if sparse1 and sparse1 is sparse2 else None
+    total = np.zeros((columns.raw_width,) * 2) if at_once is None else at_once
+    pairings: list[Iterator[Pairing]] = []
+    if sparse1 and sparse2 and at_once is None:
+        pairings.append(_sparse_with_sparse(sparse1, sparse2, list(columns.raw_columns())))
+    if dense1.rank or dense2.rank:
+        pairings.append(_with_dense(first, second, list(columns.raw_columns())))
+    for times, left, moments, right in chain(*pairings):
         total += times * _inner_products(left, moments, right)
     return columns.transformed(columns.transformed((total + total.T) / 2).T)
 
 
-def _pairings(
+def _sparse_at_once(part: Indicators, columns: Columns) -> FloatArray | None:
+    """Return the sparse part's form with itself, unless a moment for each column is better."""
+    width, (groups, levels) = columns.raw_width, part.means.shape
+    if width <= FEW_COLUMNS:
+        return None
+    entries = _means_for(part, width).size + levels**2  # a sparse size leaves out the zeros
+    work = width * (COLUMN_WORK + entries * (2 * levels + width))
+    if levels and 2 * SPARSE_WORK * groups**2 > work:  # both routes visit every pair of groups
+        return None
+    pairs = CellPairs.of(part, columns)
+    return pairs.form(most_work=work + CELL_WORK * pairs.sums.nnz)
+
+
+def _with_dense(
     first: Parts, second: Parts, columns: list[tuple[Rows, FloatArray]]
 ) -> Iterator[Pairing]:
     (sparse1, dense1), (sparse2, dense2) = first, second
     same = sparse1 is sparse2 and dense1 is dense2
-    if sparse1 and sparse2:
-        yield from _sparse_with_sparse(sparse1, sparse2, columns)
     if sparse1 and dense2.rank:
         yield from _sparse_with_dense(sparse1, dense2, columns, times=2 if same else 1)
     if sparse2 and dense1.rank and not same:
@@ -61,10 +88,14 @@ def _sparse_with_dense(
     on_lead, on_rest = [], []
     for rows, values in columns:
         scaled = values if part.row_scale is None else values * part.row_scale[rows]
-        spread = kernels.one_hot(part.cell[rows], len(part.cell_mass), scaled)
-        totals = spread.T @ dense.columns[rows]
-        on_lead.append(part.lead.T @ totals @ dense.root)
-        on_rest.append(part.rest.T @ totals @ dense.root - part.means.T @ on_lead[-1])
+        if len(values) < len(part.cell_mass):  # a dummy touches few of the cells
+            lead, rest = part.lead[part.cell[rows]], part.rest[part.cell[rows]]
+            totals = scale_rows(dense.columns[rows], scaled)
+        else:
+            spread = kernels.one_hot(part.cell[rows], len(part.cell_mass), scaled)
+            lead, rest, totals = part.lead, part.rest, spread.T @ dense.columns[rows]
+        on_lead.append(lead.T @ totals @ dense.root)
+        on_rest.append(rest.T @ totals @ dense.root - part.means.T @ on_lead[-1])
     yield times, 1 / part.group_mass, on_lead, None
     yield times, part.core, on_rest, None
 
@@ -90,6 +121,7 @@ def _sparse_with_sparse(
     means1, means2 = (_means_for(part, len(columns)) for part in (first, second))
 
     lead_lead, lead_rest, rest_lead, rest_rest = [], [], [], []
+    held = 0
     for rows, values in columns:
         weighted = values if scale is None else values * scale[rows] ** 2
         mass = np.bincount(joint[rows], weighted, minlength=len(cells1)).astype(float, copy=False)
@@ -108,6 +140,9 @@ def _sparse_with_sparse(
             rest_lead.append(raw_rest_lead.T - lead_lead[-1].T @ means1)
         if len(lead_rest) == 1:
             _check_size(len(columns), lead_rest[0].size + rest_rest[0].size)
+        # Sparse moments differ in size, so the first may be far from typical.
+        held += _entries_held(lead_lead[-1], lead_rest[-1], rest_rest[-1])
+        _check_size(len(columns), held // len(columns), whole_blocks=False)
 
     yield 1, 1 / first.group_mass, lead_lead, 1 / second.group_mass
     yield 2 if same else 1, 1 / first.group_mass, lead_rest, second.core
@@ -124,9 +159,14 @@ def _means_for(part: Indicators, columns: int) -> Matrix:
     return means
 
 
-def _check_size(columns: int, entries: int) -> None:
+def _entries_held(*moments: Matrix) -> int:
+    """Count a sparse entry four times, for its indices and for sorting them."""
+    return sum(each.size * (4 if sparse.issparse(each) else 1) for each in moments)
+
+
+def _check_size(columns: int, entries: int, whole_blocks: bool = True) -> None:
     # The moments and their stack, two copies of a block of them, and the factorisations.
-    copies = 2 + (2 * min(columns, 32) + 6) / columns
+    copies = 2 + whole_blocks * (2 * min(columns, 32) + 6) / columns
     advice = "Report fewer coefficients, or use ujive."
     what = "the many-instrument variance of each coefficient"
     kernels.check_dense_size(columns, entries, what, advice, copies)
@@ -141,6 +181,9 @@ def _times(core: Core, matrix: Matrix) -> Matrix:
 def _inner_products(left: Core, moments: list[Matrix], right: Core) -> FloatArray:
     """Return the inner products of ``left @ M(a) @ right`` with ``M(b)``."""
     height, width = moments[0].shape
+    if left is None and right is None:
+        stacked = np.reshape(moments, (len(moments), -1))
+        return stacked @ stacked.T
     if isinstance(moments[0], np.ndarray) or not height * width:
         stacked = np.array([to_dense(moment).ravel() for moment in moments])
         products = np.empty((len(moments), len(moments)))
