@@ -1,6 +1,6 @@
-"""The squared form of `Indicators` for many columns at once, without a moment for each.
+"""The squared form of `DenseIndicators` for many columns at once, without a moment for each.
 
-In the notation of `Indicators`, two cells in groups g and h, with rows r and s of R, have the
+In the notation of `DenseIndicators`, two cells in groups g and h, with rows r and s of R, have the
 entry ``[g = h] / N[g] + (r - m[g])' C (s - m[h])``, and only the columns' sums within cells
 matter. With few cells, `by_cells` squares these entries. With many, `by_pieces` multiplies the
 square out, so that it needs only pairs of groups and of pieces. A *piece* is a column times a
@@ -18,8 +18,8 @@ from scipy import sparse
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection import codes, kernels
 from ivjack.projection.columns import Columns
-from ivjack.projection.indicators import Indicators
 from ivjack.projection.kernels import one_hot, row_blocks, scale_rows, to_dense
+from ivjack.projection.solvers import DenseIndicators
 
 MOST_CANCELLATION = 1e5
 """How far the terms of `by_pieces` may exceed their sum, which then keeps 10 digits."""
@@ -41,12 +41,12 @@ class Route(NamedTuple):
 class CellPairs:
     """Some columns, summed within the cells of a projection."""
 
-    part: Indicators
+    part: DenseIndicators
     sums: Matrix
     """Cells by raw columns, in CSR form."""
 
     @classmethod
-    def of(cls, part: Indicators, columns: Columns) -> "CellPairs":
+    def of(cls, part: DenseIndicators, columns: Columns) -> "CellPairs":
         sums = [sparse.csr_array(_cell_sums(part, block)) for block in columns.blocks]
         return cls(part, sparse.hstack(sums, format="csr"))
 
@@ -140,7 +140,7 @@ class CellPairs:
         return 4 * (self.sums.nnz + self.part.rest.nnz + self.sums.shape[1] ** 2 + block)
 
 
-def _cell_sums(part: Indicators, block: Matrix) -> Matrix:
+def _cell_sums(part: DenseIndicators, block: Matrix) -> Matrix:
     """Sum a block's columns within cells, with the squared row scale."""
     cells, width = len(part.cell_mass), block.shape[1]
     if isinstance(block, np.ndarray):
@@ -164,7 +164,9 @@ def _halve_own(terms: FloatArray) -> FloatArray:
     return terms
 
 
-def _sum_squared_entries(part: Indicators, lead: Matrix, rest: Matrix, sums: Matrix) -> FloatArray:
+def _sum_squared_entries(
+    part: DenseIndicators, lead: Matrix, rest: Matrix, sums: Matrix
+) -> FloatArray:
     """Return ``sums' (P * P) sums`` for the cells that have these rows of D and R."""
     cells, width = sums.shape
     basis = sparse.hstack([lead, rest], format="csr")

@@ -146,8 +146,9 @@ class Projection:
         if not all(isinstance(part, DenseIndicators | None) for part in (first, second)):
             total = sparse_product_form(first, second, columns) if first and second else 0.0
         if total is None:
-            left, right = (as_dense(first), self.dense), (as_dense(second), other.dense)
-            return squared_form(left, right, columns)
+            left = as_dense(first)
+            right = left if first is second else as_dense(second)
+            return squared_form((left, self.dense), (right, other.dense), columns)
         crossed = _with_dense(first, other.dense, columns)
         crossed += crossed if self is other else _with_dense(second, self.dense, columns)
         return total + crossed + squared_form((None, self.dense), (None, other.dense), columns)

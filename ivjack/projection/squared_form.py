@@ -20,9 +20,9 @@ from ivjack.projection.cell_pairs import SPARSE_WORK, CellPairs
 from ivjack.projection.columns import Columns
 from ivjack.projection.dense import DenseBasis
 from ivjack.projection.kernels import scale_rows, to_dense
-from ivjack.projection.solvers import DenseIndicators as Indicators
+from ivjack.projection.solvers import DenseIndicators
 
-Parts: TypeAlias = tuple[Indicators | None, DenseBasis]
+Parts: TypeAlias = tuple[DenseIndicators | None, DenseBasis]
 Core: TypeAlias = FloatArray | None
 """K as a matrix, as its diagonal, or None for the identity."""
 Pairing: TypeAlias = tuple[int, Core, list[Matrix], Core]
@@ -50,7 +50,7 @@ def squared_form(first: Parts, second: Parts, columns: Columns) -> FloatArray:
     return columns.transformed(columns.transformed((total + total.T) / 2).T)
 
 
-def _sparse_at_once(part: Indicators, columns: Columns) -> FloatArray | None:
+def _sparse_at_once(part: DenseIndicators, columns: Columns) -> FloatArray | None:
     """Return the sparse part's form with itself, unless a moment for each column is better."""
     width, (groups, levels) = columns.raw_width, part.means.shape
     if width <= FEW_COLUMNS:
@@ -82,7 +82,7 @@ def _with_dense(
 
 
 def _sparse_with_dense(
-    part: Indicators, dense: DenseBasis, columns: list[tuple[Rows, FloatArray]], times: int
+    part: DenseIndicators, dense: DenseBasis, columns: list[tuple[Rows, FloatArray]], times: int
 ) -> Iterator[Pairing]:
     _check_size(len(columns), part.rank * dense.rank)
     on_lead, on_rest = [], []
@@ -101,7 +101,7 @@ def _sparse_with_dense(
 
 
 def _sparse_with_sparse(
-    first: Indicators, second: Indicators, columns: list[tuple[Rows, FloatArray]]
+    first: DenseIndicators, second: DenseIndicators, columns: list[tuple[Rows, FloatArray]]
 ) -> Iterator[Pairing]:
     same = first is second
     if same and not first.rest.shape[1]:
@@ -151,7 +151,7 @@ def _sparse_with_sparse(
     yield 1, first.core, rest_rest, second.core
 
 
-def _means_for(part: Indicators, columns: int) -> Matrix:
+def _means_for(part: DenseIndicators, columns: int) -> Matrix:
     """Many columns are dummies that each touch few groups, so sparse means save memory."""
     means = part.means
     if columns > 16 and isinstance(means, np.ndarray) and np.count_nonzero(means) < means.size / 4:

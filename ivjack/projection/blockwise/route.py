@@ -3,15 +3,12 @@
 import hashlib
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
 from ivjack._typing import IntArray
 from ivjack.projection.blockwise.factored import DenseFactored, Factored
 from ivjack.projection.blockwise.frontal import FrontalFactored
 from ivjack.projection.complement import Complement
-from ivjack.projection.joint import as_dense, joint_fronts
+from ivjack.projection.joint import as_dense, dense_seconds, joint_fronts
 from ivjack.projection.solvers import DenseIndicators
-from ivjack.projection.solvers.plans import dense_plan
 
 _ROUTES: "WeakKeyDictionary[Complement, dict[bytes, Route]]" = WeakKeyDictionary()
 
@@ -41,8 +38,7 @@ class Route:
         if self._fronts:
             return sum(each.seconds for each in self._fronts)
         parts = [side.indicators for side in self._sides if side.indicators]
-        plans = [dense_plan(part) for part in parts if not isinstance(part, DenseIndicators)]
-        return sum(plan.seconds if plan.fits() else np.inf for plan in plans)
+        return dense_seconds(part for part in parts if not isinstance(part, DenseIndicators))
 
     def outer(self) -> Factored:
         return self._factored(0)

@@ -13,7 +13,7 @@ from ivjack.projection.frontal.pivoting import RankFinder
 from ivjack.projection.indicators import RANK_TOLERANCE, Indicators
 
 
-class CellPairs(NamedTuple):
+class GramTerms(NamedTuple):
     """The terms of ``X1' diag(mass) X2``: a cell, the product of two of its values, and where."""
 
     cell: IntArray
@@ -21,7 +21,7 @@ class CellPairs(NamedTuple):
     entries: Entries
 
     @classmethod
-    def of(cls, first: Matrix, second: Matrix, left: Fronts, right: Fronts) -> "CellPairs":
+    def of(cls, first: Matrix, second: Matrix, left: Fronts, right: Fronts) -> "GramTerms":
         pairs = RowPairs.of(first, second)
         entries = Entries(left, right, first.indices[pairs.first], second.indices[pairs.second])
         return cls(pairs.rows, first.data[pairs.first] * second.data[pairs.second], entries)
@@ -41,13 +41,13 @@ class SparseIndicators(Indicators):
     kept: IntArray
     """Which columns of D and R make up X."""
     independent: Matrix
-    pairs: CellPairs
+    pairs: GramTerms
     factor: Factor
 
     @classmethod
     def solving(cls, cells: Cells, kept: IntArray, columns: Matrix, fronts: Fronts) -> Self:
         """Factor the ``kept`` columns of D and R, which span the others, on their fronts."""
-        pairs = CellPairs.of(columns, columns, fronts, fronts)
+        pairs = GramTerms.of(columns, columns, fronts, fronts)
         finder = RankFinder(fronts, columns.power(2).T @ cells.cell_mass, RANK_TOLERANCE)
         factor = Factor(fronts, pairs.entries, pairs.terms(cells.cell_mass), finder)
         if finder.is_kept.all():
