@@ -63,7 +63,7 @@ class Complement:
         # their noise would swamp the instruments' leverages.
         groups = np.count_nonzero(part.lead.T @ part.cell_sums(np.ones(len(part.cell))))
         sampled = self.outer.rank - self.outer.dense.rank - groups
-        return not self.inner.is_sampled and sampled <= 1.1 * self.rank
+        return not self.inner.is_sampled and bool(sampled <= 1.1 * self.rank)
 
     @cached_property
     def leverages(self) -> Leverages:

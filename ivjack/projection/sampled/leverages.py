@@ -24,8 +24,8 @@ ADDED_ERROR = 0.05
 """The most that sampling adds to an estimate's error, as a share of its standard error."""
 SAMPLING_NOTE = (
     "The effects are too densely linked to factor, so leverages and sums over pairs of rows come "
-    f"from seeded random projections. That adds an error of up to {ADDED_ERROR:.0%} of a standard "
-    "error."
+    f"from seeded random projections. That adds noise of at most about {ADDED_ERROR:.0%} of a "
+    "standard error."
 )
 BATCH, PROBE_DIGITS = 32, 5
 SEED = 0
@@ -47,8 +47,8 @@ class Leverages(NamedTuple):
 def probes_for(typical: float) -> int:
     """Return enough probes where the sampled part of a leverage is typically so large.
 
-    With irrelevant instruments and fully correlated errors, p probes add ``(1 + 6 h) / p`` of the
-    estimate's own variance, and otherwise less.
+    With weak instruments and fully correlated errors, p probes add about ``(1 + 6 h) / p`` of the
+    estimate's own variance, where h is averaged with its odds as weights. Otherwise they add less.
     """
     return BATCH * int(np.ceil((1 + 6 * typical) / ADDED_ERROR**2 / BATCH))
 
@@ -94,8 +94,8 @@ def _shares_of_rest(part: IterativeIndicators, is_open: BoolArray) -> tuple[Floa
         is_fitted = squares(lead, rest, 4, DIGITS)[1] < 1e-14
     lead, rest = lead.astype(np.float32), rest.astype(np.float32)
     sums = squares(lead, rest, BATCH, PROBE_DIGITS)
-    first = (sums[0] / sums.sum(axis=0))[~is_fitted]
-    probes = BATCH if part.is_rough else probes_for(first @ first / (first.sum() or 1))
+    odds = sums[0, ~is_fitted] / sums[1, ~is_fitted]
+    probes = BATCH if part.is_rough else probes_for(odds @ (odds / (1 + odds)) / (odds.sum() or 1))
     for _ in _batches(probes - BATCH):
         sums += squares(lead, rest, BATCH, PROBE_DIGITS)
     share[is_open] = np.where(is_fitted, 1, sums[0] / sums.sum(axis=0))
