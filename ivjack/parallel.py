@@ -1,11 +1,11 @@
-"""Run batches of work, with joblib and a progress bar where they are installed."""
+"""Run long work: in batches, with joblib where it is installed, and never in silence."""
 
 import importlib
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from types import ModuleType
 from typing import TypeVar
 
@@ -13,6 +13,8 @@ Item = TypeVar("Item")
 MOST_BATCHES = 100
 QUIET_SECONDS = 2
 """A shorter run shows no progress bar."""
+OPERATIONS_PER_SECOND = 3e10
+"""Of one core, in products of dense matrices."""
 
 
 def optional(name: str) -> ModuleType | None:
@@ -66,6 +68,40 @@ def with_progress(items: Iterable[Item], sizes: Sequence[int], unit: str) -> Ite
             elif not is_announced and (spent := time.monotonic() - started) > QUIET_SECONDS:
                 seconds, is_announced = spent * total / done, True
                 print(f"ivjack: {total:,} {unit}s take about {seconds:,.0f} s.", file=sys.stderr)
+
+
+def announce(what: str, operations: float) -> None:
+    """Say how long one step of so many floating-point operations will take, if that is long."""
+    seconds = operations / OPERATIONS_PER_SECOND
+    if seconds > QUIET_SECONDS:
+        rough = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+        print(f"ivjack: expect about {rough} for {what}.", file=sys.stderr)
+
+
+@contextmanager
+def ongoing(what: str) -> Iterator[Callable[[str], None]]:
+    """Give a function to call, with the state of the work, at each of an unknown number of steps.
+
+    A long run shows their count and the state, or without tqdm prints them at doubling intervals.
+    """
+    if tqdm := optional("tqdm"):
+        with tqdm.tqdm(desc=what, unit=" steps", delay=QUIET_SECONDS, leave=False) as bar:
+
+            def advance(state: str) -> None:
+                bar.set_postfix_str(state, refresh=False)
+                bar.update()
+
+            yield advance
+        return
+    started, due = time.monotonic(), float(QUIET_SECONDS)
+
+    def report(state: str) -> None:
+        nonlocal due
+        if (spent := time.monotonic() - started) > due:
+            due = 2 * spent
+            print(f"ivjack: {spent:,.0f} s into {what}: {state}.", file=sys.stderr)
+
+    yield report
 
 
 def _run_batch(task: Callable[[int], Item], batch: range) -> list[Item]:
