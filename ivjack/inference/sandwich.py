@@ -117,24 +117,39 @@ class Errors:
         variance.
         """
         nobs = scores.nobs
-        corrected = self.use_correction and df_resid is not None
 
-        def within(labels: IntArray) -> FloatArray:
-            count = codes.count_levels(labels)
-            gram = scores.premultiply(one_hot(labels, count).T.tocsr()).gram()
-            return gram * (count / (count - 1) * (nobs - 1) / nobs if corrected else 1)
+        def within(weight: float, labels: IntArray) -> FloatArray:
+            summer = one_hot(labels, codes.count_levels(labels)).T.tocsr()
+            return weight * scores.premultiply(summer).gram()
 
         if self.clusters:
-            meat = within(self.clusters[0])
-            if len(self.clusters) == 2:
-                meat += within(self.clusters[1]) - within(codes.cross(self.clusters))
+            first, *others = self.weighted_clusters(df_resid)
+            meat = within(*first)
+            for other in others:
+                meat += within(*other)
         else:
             meat = scores.gram()
             for lag in range(1, min(self.maxlags, nobs - 1) + 1):
                 lagged = scores.take(slice(lag, None)).cross(scores.take(slice(None, -lag)))
                 meat += (1 - lag / (self.maxlags + 1)) * (lagged + lagged.T)
-        meat = without_rounding(meat, usual)
-        return meat * nobs / df_resid if corrected and df_resid else meat
+        return without_rounding(meat, usual) * self.correction(nobs, df_resid)
+
+    def weighted_clusters(self, df_resid: int | None) -> list[tuple[float, IntArray]]:
+        """Return the clusterings whose variances add up to the `meat`, each with its weight."""
+        signed = [(1.0, labels) for labels in self.clusters]
+        if len(signed) == 2:
+            signed.append((-1.0, codes.cross(self.clusters)))
+        if not self.use_correction or df_resid is None:
+            return signed
+        weighted = []
+        for sign, labels in signed:
+            count, nobs = codes.count_levels(labels), len(labels)
+            weighted.append((sign * count / (count - 1) * (nobs - 1) / nobs, labels))
+        return weighted
+
+    def correction(self, nobs: int, df_resid: int | None) -> float:
+        """Return the factor by which the `meat` makes up for the fitted coefficients."""
+        return nobs / df_resid if self.use_correction and df_resid else 1.0
 
     def supports(self, restrictions: int) -> bool:
         """Whether there are enough clusters to test so many restrictions."""
