@@ -1,11 +1,13 @@
 """One step of efficient GMM, which the estimator and Hansen's test share."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
+from ivjack.inference.route import Route, Work
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import Columns, NotPositiveDefinite
 from ivjack.projection.small import inverse_root
@@ -22,29 +24,29 @@ class EfficientStep:
     slopes: FloatArray
     resid: FloatArray
     j_stat: float
-    instruments: Columns
-    """The combinations of instruments that the residuals are orthogonal to."""
+    instruments: Columns | None
+    """The combinations of instruments that the residuals are orthogonal to, after the last step."""
 
     @classmethod
-    def after(cls, design: Design, errors: Errors, resid: FloatArray) -> "EfficientStep":
+    def after(
+        cls, design: Design, errors: Errors, resid: FloatArray, is_last: bool = True
+    ) -> "EfficientStep":
         """Raise `NotPositiveDefinite` if the moments' variance is singular."""
-        if not errors.supports(design.k_instruments) or fits_each_cluster(design, errors):
-            raise NotPositiveDefinite
-        controls, excluded = design.controls, design.excluded.basis
-        width = controls.basis.width
+        controls, width = design.controls, design.controls.basis.width
+        excluded = _basis(design, errors, resid, "GMM's weight matrix", width if is_last else 0)
         both = Columns.of(controls.basis, excluded)
         usual = np.repeat([0, resid @ resid / design.nobs], [width, excluded.width])
         variance = errors.meat(both.scale_rows(resid), usual=usual)
         root = inverse_root(variance[width:, width:])
         moments = root.T @ excluded.cross(design.net)
-        norms = np.linalg.norm(moments[:, 1:], axis=0)
-        slopes = np.linalg.lstsq(moments[:, 1:] / norms, moments[:, 0], rcond=None)[0] / norms
-        left = moments @ np.append(1.0, -slopes)
+        slopes, left = _minimum(moments)
 
         spillover = variance[:width, width:] @ root
         resid = design.residuals(slopes) + controls.basis @ (
             controls.inverse_gram @ spillover @ left
         )
+        if not is_last:
+            return cls(slopes, resid, float(left @ left), None)
         combinations = np.block(
             [
                 [np.eye(width), np.zeros((width, len(slopes)))],
@@ -52,6 +54,38 @@ class EfficientStep:
             ]
         )
         return cls(slopes, resid, float(left @ left), both.combine(combinations))
+
+
+def j_statistic(design: Design, errors: Errors, resid: FloatArray) -> float:
+    """Return an `EfficientStep`'s objective alone, which needs nothing of the controls."""
+    excluded = _basis(design, errors, resid, "Hansen's J test", 0)
+    variance = errors.meat(excluded.scale_rows(resid), usual=resid @ resid / design.nobs)
+    left = _minimum(inverse_root(variance).T @ excluded.cross(design.net))[1]
+    return float(left @ left)
+
+
+def _basis(design: Design, errors: Errors, resid: FloatArray, what: str, width: int) -> Columns:
+    """Return instruments that give the same step as all do, and the same covariance for the first
+    ``width`` controls."""
+    if not errors.supports(design.k_instruments) or fits_each_cluster(design, errors):
+        raise NotPositiveDefinite
+    count = design.k_endogenous + 1 + width
+    route = Route(design, errors, what, Work(solves=count + errors.is_dependent, cubes=2))
+
+    def sides() -> Iterator[FloatArray]:
+        yield from design.explained.T[::-1]
+        for place in range(width):
+            control = design.controls.basis @ np.eye(1, width, place)[0]
+            yield design.excluded @ (resid * (route.dependence @ (resid * control)))
+
+    return route.basis_for(resid, float(resid @ resid) / design.nobs, sides())
+
+
+def _minimum(moments: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the slopes that best fit whitened moments of ``[y, D]``, and what they leave."""
+    norms = np.linalg.norm(moments[:, 1:], axis=0)
+    slopes = np.linalg.lstsq(moments[:, 1:] / norms, moments[:, 0], rcond=None)[0] / norms
+    return slopes, moments @ np.append(1.0, -slopes)
 
 
 def fits_each_cluster(design: Design, errors: Errors) -> bool:

@@ -8,7 +8,7 @@ from scipy import special
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.inference.efficient import EfficientStep, singular_reason
+from ivjack.inference.efficient import j_statistic, singular_reason
 from ivjack.inference.kclass import liml_residuals, tsls_residuals
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
@@ -48,7 +48,7 @@ def basmann(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
 def hansen(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
     """The objective of two-step GMM, started from 2SLS's residuals."""
     try:
-        j_stat = EfficientStep.after(design, errors.robust, resid).j_stat
+        j_stat = j_statistic(design, errors.robust, resid)
     except NotPositiveDefinite:
         return TestResult("Hansen's J test", NULL, reason=singular_reason(design, errors))
     return hansen_from(design, j_stat, errors)

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from ivjack._typing import Column, Data, Effects, EvalEnv, Missing
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.exceptions import ConvergenceWarning, check_count, warn
 from ivjack.inference.efficient import EfficientStep, singular_reason
 from ivjack.inference.kclass import tsls_residuals
@@ -18,10 +18,14 @@ from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel, sandwich
 from ivjack.models.kclass import many_instrument_bias
+from ivjack.parallel import ongoing
 from ivjack.projection import Columns, NotPositiveDefinite
 from ivjack.results.iv import IVResults
 
 MOST_STEPS = 1000
+SETTLED = 1e-11
+NOISE = 1e-9
+"""A relative change below this that has stopped shrinking is the error of the solves."""
 
 
 class GMM(IVModel):
@@ -56,25 +60,42 @@ class GMM(IVModel):
     def _estimate_under(self, errors: Errors) -> Estimate:
         design = self.design
         design.check_inexact(self.title)
-        resid = tsls_residuals(design)
-        iterated = isinstance(self.steps, str)
-        for _ in range(1, MOST_STEPS if iterated else int(self.steps)):
-            try:
-                step = EfficientStep.after(design, errors, resid)
-            except NotPositiveDefinite:
-                reason = singular_reason(design, errors)
-                raise ValueError(f"GMM has no weight matrix: {reason}. Use tsls.") from None
-            settled = np.linalg.norm(step.resid - resid) <= 1e-11 * np.linalg.norm(resid)
-            resid = step.resid
-            if settled:
-                break
-        if iterated and not settled:
+        resid, converged = tsls_residuals(design), True
+        if isinstance(self.steps, str):
+            resid, converged = self._settled(errors, resid)
+        else:
+            for _ in range(2, self.steps):
+                resid = self._step(errors, resid, is_last=False).resid
+        step = self._step(errors, resid, is_last=True)
+        if not converged:
             warn(f"Iterated GMM did not settle in {MOST_STEPS} steps.", ConvergenceWarning)
 
+        assert step.instruments is not None
         regressors = Columns.of(design.controls.basis, design.net[:, 1:])
         moments = step.instruments.cross(regressors)
-        found = {"j_stat": step.j_stat, "converged": bool(settled or not iterated)}
-        return Estimate(step.slopes, resid, step.instruments, np.linalg.inv(moments), found=found)
+        found = {"j_stat": step.j_stat, "converged": converged}
+        bread = np.linalg.inv(moments)
+        return Estimate(step.slopes, step.resid, step.instruments, bread, found=found)
+
+    def _step(self, errors: Errors, resid: FloatArray, is_last: bool) -> EfficientStep:
+        try:
+            return EfficientStep.after(self.design, errors, resid, is_last)
+        except NotPositiveDefinite:
+            reason = singular_reason(self.design, errors)
+            raise ValueError(f"GMM has no weight matrix: {reason}. Use tsls.") from None
+
+    def _settled(self, errors: Errors, resid: FloatArray) -> tuple[FloatArray, bool]:
+        """Return the residuals for the last step, and whether they had stopped changing."""
+        change = np.inf
+        with ongoing("iterated GMM") as show:
+            for _ in range(2, MOST_STEPS):
+                before, resid = resid, self._step(errors, resid, is_last=False).resid
+                earlier = change
+                change = float(np.linalg.norm(resid - before) / np.linalg.norm(before))
+                if change <= SETTLED or earlier <= change <= NOISE:
+                    return resid, True
+                show(f"the residuals change by {change:.0e}")
+        return resid, False
 
     def biases(self, errors: Errors) -> list[str]:
         if many_instrument_bias(self.design, errors) > 1:
