@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special, stats
@@ -9,12 +10,15 @@ from scipy import special, stats
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import give
+from ivjack.inference.conjugate import random_vectors
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.following import Following
 from ivjack.inference.jackknife_ar import JackknifeRatio
 from ivjack.inference.jackknife_ratio import CorrectedRatio
 from ivjack.inference.outcomes import TestResult
-from ivjack.inference.sandwich import Errors
+from ivjack.inference.route import Route, Work
+from ivjack.inference.sandwich import ROUNDING_SHARE, Errors
+from ivjack.projection import Columns, NotPositiveDefinite
 from ivjack.projection.small import inverse_form, relative_eigen
 
 JACKKNIFE_THRESHOLD = 4.14
@@ -22,25 +26,82 @@ _ONE_REGRESSOR = (
     'it is defined for one endogenous regressor; use "kleibergen_paap" or first_stage()'
 )
 _RANK_NULL = "The first stage has deficient rank, so the model is not identified"
+_SPECTRUM = Work(solves=0, cubes=6)
 
 
-def coefficient_cov(design: Design, errors: Errors, combination: FloatArray) -> FloatArray:
-    """Return the robust covariance of the instruments' coefficients, in their orthonormal basis,
-    for a combination of y and D. It is 0 where it cannot be estimated."""
-    if fits_each_cluster(design, errors):
-        return np.zeros((design.k_instruments,) * 2)
-    scores = design.excluded.basis.scale_rows(design.unexplained @ combination)
-    return errors.robust.meat(
-        scores, design.df_first_stage, design.first_stage_variance(combination)
-    )
+class RobustStage:
+    """The regression of a combination of y and D on the instruments, with its robust covariance.
 
+    Coefficients refer to an orthonormal basis. ``what`` names the result in messages.
+    """
 
-def robust_f(design: Design, errors: Errors, column: int, cov: FloatArray) -> float:
-    """Return the Wald statistic divided by K, for a column of ``[y, D]``."""
-    if not errors.supports(design.k_instruments):
-        return np.nan
-    coefficients = design.excluded.basis.cross(design.net[:, column])
-    return inverse_form(coefficients, cov) / design.k_instruments
+    def __init__(
+        self, design: Design, errors: Errors, combination: FloatArray, what: str, work: Work
+    ) -> None:
+        self.design, self.errors, self.combination = design, errors.robust, combination
+        self._usual = design.first_stage_variance(combination)
+        self._route = Route(design, self.errors, what, work, design.df_first_stage)
+
+    @property
+    def _resid(self) -> FloatArray:
+        return self.design.unexplained @ self.combination
+
+    @cached_property
+    def _is_estimable(self) -> bool:
+        return not fits_each_cluster(self.design, self.errors)
+
+    def _cov_on(self, basis: Columns) -> FloatArray:
+        scores = basis.scale_rows(self._resid)
+        return self.errors.meat(scores, self.design.df_first_stage, self._usual)
+
+    @cached_property
+    def _cov(self) -> FloatArray:
+        return self._cov_on(self._route.basis)
+
+    def spectrum(self) -> FloatArray:
+        """Return the covariance's eigenvalues, ascending."""
+        return np.linalg.eigvalsh(self._cov)
+
+    def effective_f(self) -> float:
+        """Return Montiel Olea and Pflueger's F, or NaN without a positive variance."""
+        trace = self._trace() if self._is_estimable else 0.0
+        explained = self.combination @ self.design.explained_gram @ self.combination
+        return float(explained / trace) if trace > 0 else np.nan
+
+    def _trace(self) -> float:
+        if not self._route.is_iterative:
+            return float(self._cov.trace())
+        design, dependence, resid = self.design, self._route.dependence, self._resid
+        # The trace is a difference of large sums. One direction's variance has far less rounding.
+        direction = design.excluded @ next(random_vectors(design.nobs))
+        variance = (resid * direction) @ (dependence @ (resid * direction))
+        if abs(variance) <= ROUNDING_SHARE * self._usual * (direction @ direction):
+            return 0.0
+        correction = self.errors.correction(design.nobs, design.df_first_stage)
+        return correction * dependence.trace(design.excluded, resid)
+
+    def wald(self, others: FloatArray | None = None) -> float:
+        """Test the coefficients, apart from the directions that fit some other combinations.
+
+        It is NaN unless their covariance is positive definite.
+        """
+        design, route = self.design, self._route
+        others = np.empty((len(self.combination), 0)) if others is None else others
+        count = others.shape[1]
+        if not self.errors.supports(design.k_instruments - count) or not self._is_estimable:
+            return np.nan
+        fitted, held = design.explained @ self.combination, (design.explained @ others).T
+        try:
+            basis = route.basis_for(self._resid, self._usual, [fitted], held)
+        except NotPositiveDefinite:
+            return np.nan
+        cov = self._cov_on(basis) if route.is_iterative else self._cov
+        coefficients = basis.cross(design.net)
+        tested = coefficients @ self.combination
+        if count:
+            rest = np.linalg.qr(coefficients @ others, mode="complete")[0][:, count:]
+            tested, cov = tested @ rest, rest.T @ cov @ rest
+        return inverse_form(tested, cov)
 
 
 def effective_f(design: Design) -> FloatArray:
@@ -93,11 +154,12 @@ def effective_f_test(design: Design, errors: Errors) -> TestResult:
     null = "The bias of 2SLS may exceed 10% of its worst-case benchmark"
     if design.k_endogenous > 1:
         return TestResult(name, null, reason=_ONE_REGRESSOR)
-    spectrum = np.linalg.eigvalsh(coefficient_cov(design, errors, np.array([0.0, 1.0])))
-    trace = spectrum.sum()
-    if not trace > 0:
+    # The reference distribution needs the spectrum, which no solve gives.
+    stage = RobustStage(design, errors, np.array([0.0, 1.0]), "the effective F test", _SPECTRUM)
+    if np.isnan(statistic := stage.effective_f()):
         return TestResult(name, null, reason=singular_reason(design, errors))
-    statistic = float(design.explained_gram[1, 1] / trace)
+    spectrum = stage.spectrum()
+    trace = spectrum.sum()
     df = float(21 * trace**2 / (spectrum @ spectrum + 20 * trace * spectrum[-1]))
     reference = stats.ncx2(df, 10 * df, scale=1 / df)
     label = f"noncentral chi2({df:.1f}) / {df:.1f}"
@@ -131,15 +193,9 @@ def cragg_donald_test(design: Design, errors: Errors) -> TestResult:
 def kleibergen_paap_test(design: Design, errors: Errors) -> TestResult:
     """Kleibergen and Paap's (2006) rk Wald statistic: a robust Cragg-Donald test."""
     name = "Kleibergen-Paap test"
-    directions = _weakest(design)[1]
-    coefficients = design.excluded.basis.cross(design.net[:, 1:]) @ directions
-    weakest = coefficients[:, 0]
-    cov = coefficient_cov(design, errors, np.append(0.0, directions[:, 0]))
-    if design.k_endogenous > 1:
-        rest = np.linalg.qr(coefficients[:, 1:], mode="complete")[0][:, design.k_endogenous - 1 :]
-        weakest, cov = weakest @ rest, rest.T @ cov @ rest
-    wald = inverse_form(weakest, cov)
-    if np.isnan(wald) or not errors.supports(len(weakest)):
+    directions = np.vstack([np.zeros(design.k_endogenous), _weakest(design)[1]])
+    stage = RobustStage(design, errors, directions[:, 0], f"the {name}", Work())
+    if np.isnan(wald := stage.wald(directions[:, 1:])):
         return TestResult(name, _RANK_NULL, reason=singular_reason(design, errors))
     return _rank_test(design, name, wald, f"few instruments; allows {errors.robust.allows_for}")
 

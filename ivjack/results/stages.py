@@ -1,22 +1,27 @@
 """The first stage and the reduced form."""
 
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from ivjack._typing import FloatArray
 from ivjack.design import Controls, Design
 from ivjack.design.variables import ControlColumns
-from ivjack.exceptions import VarianceWarning, check_choice, listing, warn
+from ivjack.exceptions import Unavailable, VarianceWarning, check_choice, listing, silenced, warn
 from ivjack.inference import strength
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
+from ivjack.inference.route import Work
 from ivjack.inference.sandwich import ROUNDING_SHARE, Errors
-from ivjack.projection import Columns, codes
+from ivjack.parallel import announce
+from ivjack.projection import Columns, check_dense_size, codes
 from ivjack.projection.kernels import one_hot
 from ivjack.results.summary import Summarised, Summary, frame_table
 
 MOST_DENSE_ENTRIES = 10**7
+_TABLE = "the table of coefficients"
 _LABELS = {
     "partial_rsquared": "Partial R-squared",
     "f": "F",
@@ -31,6 +36,8 @@ _LABELS = {
 
 class Stage(Summarised):
     """Regressions of the endogenous regressors, or of the outcome, on all instruments.
+
+    Each statistic is computed when it is first asked for.
 
     Attributes
     ----------
@@ -47,15 +54,6 @@ class Stage(Summarised):
         Sanderson and Windmeijer's, which assumes homoskedasticity. First stage only.
     """
 
-    partial_rsquared: pd.Series
-    f: pd.Series
-    f_pvalue: pd.Series
-    robust_f: pd.Series
-    robust_f_pvalue: pd.Series
-    effective_f: pd.Series
-    conditional_f: pd.Series
-    conditional_f_pvalue: pd.Series
-
     def __init__(self, design: Design, errors: Errors, is_first: bool) -> None:
         self._design, self._errors = design, errors.robust
         self._title = "First stage" if is_first else "Reduced form"
@@ -63,35 +61,97 @@ class Stage(Summarised):
         self._columns = {names.outcome: 0}
         if is_first:
             self._columns = {name: place + 1 for place, name in enumerate(names.endogenous)}
-        rows = [self._statistics(column) for column in self._columns.values()]
-        self.diagnostics = pd.DataFrame(rows, list(self._columns))
-        if is_first:
-            conditional, df = strength.conditional_f(design), strength.rank_degrees(design)
-            self.diagnostics["conditional_f"] = conditional
-            self.diagnostics["conditional_f_pvalue"] = special.fdtrc(
-                df, design.df_first_stage, conditional
-            )
-        vars(self).update(self.diagnostics.items())
-        if self.diagnostics["robust_f"].isna().any():
-            both = ", and so is the effective F" * int(self.diagnostics["effective_f"].hasnans)
-            warn(f"The robust F is NaN{both}: {singular_reason(design, errors)}.", VarianceWarning)
 
-    def _statistics(self, column: int) -> dict[str, float]:
-        design, errors = self._design, self._errors
-        count, df = design.k_instruments, design.df_first_stage
-        explained = design.explained_gram[column, column]
-        cov = strength.coefficient_cov(design, errors, np.eye(design.k_endogenous + 1)[column])
-        robust = strength.robust_f(design, errors, column, cov)
+    def _series(self, name: str, values: FloatArray) -> pd.Series:
+        return pd.Series(values, list(self._columns), name=name)
+
+    def _diagonal(self, gram: FloatArray) -> FloatArray:
+        return gram.diagonal()[list(self._columns.values())]
+
+    @property
+    def _is_first(self) -> bool:
+        return 0 not in self._columns.values()
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        self._warn_of_nan(robust=self._robust_f, effective=self._effective_f)
+        names = [name for name in _LABELS if self._is_first or "conditional" not in name]
+        with silenced():
+            return pd.DataFrame({name: getattr(self, name) for name in names})
+
+    @cached_property
+    def partial_rsquared(self) -> pd.Series:
+        design = self._design
+        with np.errstate(invalid="ignore"):
+            shares = self._diagonal(design.explained_gram) / self._diagonal(design.net_gram)
+        return self._series("partial_rsquared", shares)
+
+    @cached_property
+    def f(self) -> pd.Series:
+        design = self._design
+        explained = self._diagonal(design.explained_gram) / design.k_instruments
+        unexplained = self._diagonal(design.unexplained_gram) / design.df_first_stage
         with np.errstate(divide="ignore", invalid="ignore"):
-            classical = (explained / count) / (design.unexplained_gram[column, column] / df)
-            return {
-                "partial_rsquared": explained / design.net_gram[column, column],
-                "f": classical,
-                "f_pvalue": special.fdtrc(count, df, classical),
-                "robust_f": robust,
-                "robust_f_pvalue": special.chdtrc(count, count * robust),
-                "effective_f": explained / cov.trace() if cov.trace() > 0 else np.nan,
-            }
+            return self._series("f", explained / unexplained)
+
+    @cached_property
+    def f_pvalue(self) -> pd.Series:
+        count, df = self._design.k_instruments, self._design.df_first_stage
+        return self._series("f_pvalue", special.fdtrc(count, df, self.f.to_numpy()))
+
+    @cached_property
+    def robust_f(self) -> pd.Series:
+        self._warn_of_nan(robust=self._robust_f)
+        return self._series("robust_f", self._robust_f)
+
+    @cached_property
+    def robust_f_pvalue(self) -> pd.Series:
+        count = self._design.k_instruments
+        pvalues = special.chdtrc(count, count * self.robust_f.to_numpy())
+        return self._series("robust_f_pvalue", pvalues)
+
+    @cached_property
+    def effective_f(self) -> pd.Series:
+        self._warn_of_nan(effective=self._effective_f)
+        return self._series("effective_f", self._effective_f)
+
+    @cached_property
+    def conditional_f(self) -> pd.Series:
+        if not self._is_first:
+            raise Unavailable("The reduced form has no conditional F; the first stage has.")
+        return self._series("conditional_f", strength.conditional_f(self._design))
+
+    @cached_property
+    def conditional_f_pvalue(self) -> pd.Series:
+        count, df = strength.rank_degrees(self._design), self._design.df_first_stage
+        pvalues = special.fdtrc(count, df, self.conditional_f.to_numpy())
+        return self._series("conditional_f_pvalue", pvalues)
+
+    @cached_property
+    def _regressions(self) -> list[strength.RobustStage]:
+        design, what = self._design, f"the robust F of the {self._title.lower()}"
+        combinations = np.eye(design.k_endogenous + 1)[list(self._columns.values())]
+        return [
+            strength.RobustStage(design, self._errors, each, what, Work()) for each in combinations
+        ]
+
+    @cached_property
+    def _robust_f(self) -> FloatArray:
+        return np.array([each.wald() for each in self._regressions]) / self._design.k_instruments
+
+    @cached_property
+    def _effective_f(self) -> FloatArray:
+        return np.array([each.effective_f() for each in self._regressions])
+
+    def _warn_of_nan(self, **statistics: FloatArray) -> None:
+        if kinds := [kind for kind, values in statistics.items() if np.isnan(values).any()]:
+            others = "".join(f", and so is the {kind} F" for kind in kinds[1:])
+            reason = singular_reason(self._design, self._errors)
+            warn(f"The {kinds[0]} F is NaN{others}: {reason}.", VarianceWarning)
+
+    def __getstate__(self) -> dict[str, object]:
+        # Their matrices belong to the engine, and are rebuilt on demand.
+        return {name: value for name, value in vars(self).items() if name != "_regressions"}
 
     def coefficients(self, name: str | None = None) -> pd.DataFrame:
         """Return one regression's coefficients, with robust standard errors.
@@ -133,16 +193,22 @@ class Stage(Summarised):
         """Factor the controls and the named instruments together; label the kept columns."""
         design = self._design
         controls, names = design.variables.controls, design.names
+        # The least width is known before the instruments are coded, which takes memory too.
+        _check_table(design.k_instruments + len(design.controls.kept))
         blocks = design.variables.instruments.named_blocks(design.nobs)
         labels: list[str | None] = [names.regressors[place] for place in names.control_places]
         labels += [label for block_labels, _ in blocks for label in block_labels]
         everything = Columns.of(design.controls.reported, *(block for _, block in blocks))
         if everything.is_dense or design.nobs * everything.width <= MOST_DENSE_ENTRIES:
+            announce(_TABLE, (10.0 + 2 * self._errors.maxlags) * design.nobs * everything.width**2)
             columns = ControlColumns(None, (), everything.toarray(), controls.absorbed)
         else:
             # Dummies stay sparse and go first, led by those of the absorbed effects.
             thin = [one_hot(factor, codes.count_levels(factor)) for factor in controls.absorbed]
             unreported = [None] * sum(block.shape[1] for block in thin)
+            width = len(unreported) + everything.width
+            _check_table(width)
+            announce(_TABLE, 12.0 * width**3)
             is_dense = [isinstance(block, np.ndarray) for block in everything.blocks]
             widths = [block.shape[1] for block in everything.blocks]
             order = np.argsort(np.repeat(is_dense, widths), kind="stable")
@@ -166,3 +232,8 @@ class Stage(Summarised):
             f"The robust and effective F allow for {self._errors.allows_for}.",
         ]
         return Summary([table], notes)
+
+
+def _check_table(width: int) -> None:
+    advice = "The statistics in diagnostics need no such matrix."
+    check_dense_size(width, width, _TABLE, advice, copies=8)
