@@ -7,13 +7,19 @@ from scipy import stats
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import check_choice
+from ivjack.exceptions import VarianceWarning, check_choice, warn
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
+from ivjack.inference.moment_forms import MomentForms
+from ivjack.inference.moment_variance import MomentVariance
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.route import Route, Work
 from ivjack.inference.sandwich import Errors
-from ivjack.projection import Columns
-from ivjack.projection.small import inverse_form, relative_eigen
+from ivjack.inference.subspace_set import SubspaceSet
+from ivjack.projection import Columns, NotPositiveDefinite
+from ivjack.projection.small import relative_eigen
+
+_SET_WORK = Work(solves=8, residuals=2, cubes=300)
 
 
 class AndersonRubin(CoefficientTest):
@@ -37,21 +43,51 @@ class AndersonRubin(CoefficientTest):
         self.is_restricted = residuals == "restricted"
         counts = errors.cluster_counts
         self.df_denom = (min(counts) - 1 if counts else design.df_first_stage) if use_t else None
+        self._df_resid = None if self.is_restricted else design.df_first_stage
+        self._whole: MomentForms | None = None
+
+    def _route_to(self, what: str, work: Work) -> Route:
+        return Route(self.design, self.errors.robust, what, work, self._df_resid)
 
     @cached_property
-    def _moments(self) -> FloatArray:
-        return self.design.excluded.basis.cross(self.design.net @ self.axes)
+    def _route(self) -> Route:
+        return self._route_to(f"the {self.name}", Work(solves=3, residuals=len(self.axes)))
 
-    @cached_property
-    def _variances(self) -> FloatArray:
-        """The covariance of the moments of axes a and b, as ``[a, :, b, :]``."""
-        design, basis = self.design, self.design.excluded.basis
-        resid = (design.net if self.is_restricted else design.unexplained) @ self.axes
-        scores = Columns.of(*(basis.scale_rows(column) for column in resid.T))
-        usual = np.repeat([*map(design.first_stage_variance, self.axes.T)], basis.width)
-        df_resid = None if self.is_restricted else design.df_first_stage
-        meat = self.errors.robust.meat(scores, df_resid, usual)
-        return meat.reshape(len(self.axes), basis.width, len(self.axes), basis.width)
+    def _resid(self, combination: FloatArray) -> FloatArray:
+        """Return what the variance is made from, for one combination of the axes or several."""
+        source = self.design.net if self.is_restricted else self.design.unexplained
+        return source @ (self.axes @ combination)
+
+    def _usual(self, combination: FloatArray) -> float:
+        return self.design.first_stage_variance(self.axes @ combination)
+
+    def _forms_on(self, basis: Columns, combinations: FloatArray) -> MomentForms:
+        scores = Columns.of(*(basis.scale_rows(self._resid(each)) for each in combinations.T))
+        usual = np.repeat([*map(self._usual, combinations.T)], basis.width)
+        meat = self.errors.robust.meat(scores, self._df_resid, usual)
+        moments = basis.cross(self.design.net @ (self.axes @ combinations))
+        return MomentForms(moments, meat.reshape(2 * (combinations.shape[1], basis.width)))
+
+    def _whole_forms(self, route: Route) -> MomentForms:
+        basis = route.basis  # also announces what will be done with forms that are at hand
+        if self._whole is None:
+            self._whole = self._forms_on(basis, np.eye(len(self.axes)))
+        return self._whole
+
+    def _wald(self, combination: FloatArray) -> float:
+        def solve(variance: MomentVariance) -> FloatArray:
+            side = self.design.explained @ (self.axes @ combination)
+            return variance.solutions(self._resid(combination), self._usual(combination), [side])
+
+        if self._whole is not None:
+            return self._whole.wald(combination)
+        try:
+            few = self._route.iterate(solve)
+        except NotPositiveDefinite:
+            return np.nan
+        if few is None:
+            return self._whole_forms(self._route).wald(combination)
+        return self._forms_on(Columns.of(few), combination[:, None]).wald(np.ones(1))
 
     def _statistic(self, combination: FloatArray) -> float:
         design = self.design
@@ -61,17 +97,25 @@ class AndersonRubin(CoefficientTest):
             return (
                 float(weights @ design.explained_gram @ weights / variance) / design.k_instruments
             )
-        variance = np.einsum("a,aibj,b->ij", combination, self._variances, combination)
-        return inverse_form(self._moments @ combination, variance) / design.k_instruments
+        return self._wald(combination) / design.k_instruments
 
     def obstacle(self) -> str | None:
-        if self.errors.is_homoskedastic:
-            return None
-        enough = self.errors.supports(self.design.k_instruments)
-        enough = enough and not fits_each_cluster(self.design, self.errors)
-        if enough and not np.isnan(self._statistic(np.eye(len(self.axes))[0])):
+        if self.errors.is_homoskedastic or self._has_variance:
             return None
         return singular_reason(self.design, self.errors)
+
+    @cached_property
+    def _has_variance(self) -> bool:
+        design, errors, origin = self.design, self.errors, np.eye(len(self.axes))[0]
+        if not errors.supports(design.k_instruments) or fits_each_cluster(design, errors):
+            return False
+        try:
+            system = self._route.iterate(
+                lambda variance: variance.definite_system(self._resid(origin), self._usual(origin))
+            )
+        except NotPositiveDefinite:
+            return False
+        return system is not None or not np.isnan(self._wald(origin))
 
     def can_reject(self) -> bool:
         """Tell whether a 5% test has any power: its statistic is at most the number of clusters."""
@@ -90,10 +134,10 @@ class AndersonRubin(CoefficientTest):
         if not self.errors.is_homoskedastic:
             errors = f"many rows per instrument; allows {self.errors.robust.allows_for}"
         assumes = f"{self._constant_effect}valid instruments, however weak, and {errors}"
-        count = self.design.k_instruments
-        return TestResult.f(
-            self.name, null, self._statistic(combination), count, self.df_denom, assumes
-        )
+        count, statistic = self.design.k_instruments, self._statistic(combination)
+        if np.isnan(statistic) and not self.errors.is_homoskedastic:
+            return TestResult(self.name, null, reason=singular_reason(self.design, self.errors))
+        return TestResult.f(self.name, null, statistic, count, self.df_denom, assumes)
 
     def _accepted_steps(self, alpha: float) -> Intervals:
         design, count = self.design, self.design.k_instruments
@@ -101,21 +145,38 @@ class AndersonRubin(CoefficientTest):
             critical = stats.chi2.isf(alpha, count)
         else:
             critical = count * stats.f.isf(alpha, count, self.df_denom)
-        if self.errors.is_homoskedastic:
-            form = (
-                design.explained_gram - critical / design.df_first_stage * design.unexplained_gram
-            )
-            roots = quadratic_in_step(self.axes.T @ form @ self.axes).roots()
-        else:
-            roots = self._robust_roots(critical)
+        if not self.errors.is_homoskedastic:
+            return self._robust_steps(critical)
+        form = design.explained_gram - critical / design.df_first_stage * design.unexplained_gram
+        roots = quadratic_in_step(self.axes.T @ form @ self.axes).roots()
         return self._between(roots, lambda each: not count * self._statistic(each) > critical)
 
-    def _robust_roots(self, critical: float) -> FloatArray:
-        """Solve ``det(critical * Omega(t) - g(t) g(t)') = 0``, a quadratic eigenvalue problem."""
-        moments = self._moments
-        form = critical * self._variances - np.einsum("ia,jb->aibj", moments, moments)
-        constant, linear, square = form[0, :, 0], -form[0, :, 1] - form[1, :, 0], form[1, :, 1]
-        size = len(constant)
-        lower = -np.linalg.solve(constant, np.hstack([square, linear]))
-        reciprocals = np.linalg.eigvals(np.vstack([np.eye(size, 2 * size, k=size), lower]))
-        return 1 / reciprocals[reciprocals != 0]
+    def _robust_steps(self, critical: float) -> Intervals:
+        design, may_be_indefinite = self.design, len(self.errors.clusters) == 2
+
+        def search(variance: MomentVariance) -> Intervals:
+            subspace = SubspaceSet(
+                variance,
+                explained=design.explained @ self.axes,
+                resid=self._resid(np.eye(2)),
+                metric=self.axes.T @ design.net_gram @ self.axes,
+                usual=self._usual,
+                correction=self.errors.robust.correction(design.nobs, self._df_resid),
+            )
+            if may_be_indefinite:
+                subspace.check_definite_everywhere()
+            return subspace.accepted(critical)
+
+        route = self._route_to("the Anderson-Rubin set", _SET_WORK)
+        if (steps := route.iterate(search)) is not None:
+            return steps
+        if not may_be_indefinite:
+            return self._whole_forms(route).accepted(critical)
+        steps, is_undefined = self._whole_forms(route).accepted_or_undefined(critical)
+        if is_undefined:
+            warn(
+                "The set has values at which the two-way variance is not positive definite, so "
+                "that the test cannot reject them.",
+                VarianceWarning,
+            )
+        return steps
