@@ -4,9 +4,12 @@ import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.inference.sandwich import Errors
-from ivjack.parallel import with_progress
+from ivjack.parallel import announce, with_progress
 from ivjack.projection import Complement
 from ivjack.projection.blockwise.screen import own_form
+
+OWN_FORM_OPERATIONS = 1e5
+"""Per row, in the time of dense products, with crossed effects. Nested ones take less."""
 
 
 class Dependence:
@@ -38,12 +41,14 @@ class Dependence:
         if self.is_diagonal:
             return float(excluded.leverage @ resid**2)
 
+        count = len(self._clusterings) or self._run
+        announce("the effective F", OWN_FORM_OPERATIONS * len(resid) * count)
+
         def own(labels: IntArray) -> float:
             return float(own_form(excluded, labels, resid[:, None])[0, 0])
 
-        if clusterings := self._clusterings:
-            shown = with_progress(clusterings, [1] * len(clusterings), "clustering")
-            return sum(weight * own(labels) for weight, labels in shown)
+        if self._clusterings:
+            return sum(weight * own(labels) for weight, labels in self._clusterings)
         rows, run = np.arange(len(resid)), self._run
         offsets = with_progress(range(run), [1] * run, "lag")
         in_runs = sum(own((rows + offset) // run) for offset in offsets) / run
