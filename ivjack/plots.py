@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ivjack._typing import FloatArray
 from ivjack.design import LeaveOut
 from ivjack.exceptions import check_choice
-from ivjack.parallel import optional
+from ivjack.parallel import optional, with_progress
 from ivjack.results.iv import IVResults
 from ivjack.results.testable import InvertingResults
 
@@ -132,7 +132,8 @@ def pvalue_curves(
 
     ax = _axes(ax)
     for place, (method, region) in enumerate(sets.items()):
-        pvalues = [results.test_coef(value, method).pvalue for value in values]
+        steps = with_progress(values, [1] * len(values), "value")
+        pvalues = [results.test_coef(value, method).pvalue for value in steps]
         (line,) = ax.plot(values, pvalues, label=_METHOD_LABELS.get(method, method.upper()))
         height = -0.05 * (place + 1)
         for interval in region.intervals:

@@ -34,9 +34,9 @@ def test_no_first_stage_variance_from_clusters_that_the_instruments_fit(
     data, formula, absorb, groups, weights
 ):
     results = ivjack.tsls(formula, data, absorb=absorb, weights=weights, **clustered(groups))
+    stage = results.first_stage()
     with pytest.warns(VarianceWarning, match="so is the effective F"):
-        stage = results.first_stage()
-    assert stage.diagnostics[["robust_f", "effective_f"]].isna().all(axis=None)
+        assert stage.diagnostics[["robust_f", "effective_f"]].isna().all(axis=None)
     with pytest.warns(VarianceWarning, match="standard error of"):
         assert stage.coefficients()["std err"].isna().all()
     for test in (

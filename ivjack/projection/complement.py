@@ -119,7 +119,9 @@ class Complement:
         slack = np.maximum(1 - leverage, np.finfo(float).eps)
         own = leverage**2 / (slack**2 + leverage**2)
         form = -columns.T @ kernels.scale_rows(columns, own[labels])
-        for rows in kernels.row_blocks(len(examples), len(examples), least=128):
+        blocks = list(kernels.row_blocks(len(examples), len(examples), least=128))
+        pairs = [(rows.stop - rows.start) * (len(examples) - rows.start) for rows in blocks]
+        for rows in with_progress(blocks, pairs, "pair"):
             cols = slice(rows.start, None)
             weights = outer.entries(rows, cols)
             weights -= inner.entries(rows, cols)

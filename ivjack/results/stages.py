@@ -201,10 +201,13 @@ class Stage(Summarised):
         everything = Columns.of(design.controls.reported, *(block for _, block in blocks))
         if everything.is_dense or design.nobs * everything.width <= MOST_DENSE_ENTRIES:
             announce(_TABLE, (10.0 + 2 * self._errors.maxlags) * design.nobs * everything.width**2)
-            columns = ControlColumns(None, (), everything.toarray(), controls.absorbed)
+            columns = ControlColumns(
+                None, (), everything.toarray(), controls.absorbed, controls.slopes
+            )
         else:
             # Dummies stay sparse and go first, led by those of the absorbed effects.
             thin = [one_hot(factor, codes.count_levels(factor)) for factor in controls.absorbed]
+            thin += controls.absorbed_span.sparse
             unreported = [None] * sum(block.shape[1] for block in thin)
             width = len(unreported) + everything.width
             _check_table(width)
