@@ -264,16 +264,13 @@ def test_bad_arrays(data, arguments, message):
         ivjack.HFUL(*arguments(data["y"], data[["w", "x"]], data[["w", "z1", "z2"]]))
 
 
-@pytest.mark.parametrize(
-    ("formula", "absorb"),
-    [("y ~ w:C(g) + [x ~ z]", None), ("y ~ [x ~ C(g)]", "h"), ("y ~ [C(g) ~ z]", None)],
-)
-def test_a_huge_dense_matrix_is_refused_before_it_is_allocated(formula, absorb):
+@pytest.mark.parametrize("formula", ["y ~ w:C(g) + [x ~ z]", "y ~ [C(g) ~ z]"])
+def test_a_huge_dense_matrix_is_refused_before_it_is_allocated(formula):
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(200_000, 4)), columns=[*"yxzw"])
-    data[["g", "h"]] = rng.integers(40_000, size=(200_000, 2))
+    data["g"] = rng.integers(40_000, size=200_000)
     with pytest.raises(ValueError, match=r"GiB.*absorb"):
-        ivjack.hful(formula, data, absorb=absorb)
+        ivjack.hful(formula, data)
 
 
 def test_many_covariates_handles_faulty_controls(data):

@@ -156,10 +156,11 @@ REMEDIES = [
         ),
     ),
     (
-        "Use predict, or put a into the formula",
+        "Use predict, or put the effects into the formula",
         lambda: iv(absorb="a")().get_prediction(DATA),
         lambda: iv(absorb="a")().predict(DATA),
         lambda: iv(FORMULA + " + C(a)")().get_prediction(DATA).se_mean,
+        lambda: iv(FORMULA + " + C(a) * v")().get_prediction(DATA).se_mean,
     ),
     (
         "drop those rows or recode them",

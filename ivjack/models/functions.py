@@ -15,7 +15,7 @@ _SHARED = """
 data : DataFrame, polars or pyarrow table, or dict of arrays
     It is never changed.
 absorb : str or list of str, optional
-    Fixed effects, as in ``"a + b:c"``. They are not reported.
+    Fixed effects, as in ``"a + b:c + unit[t]"``. They are not reported.
 weights : str or array_like, optional
     Each row is multiplied by the root of its weight.
 subset : array_like or str, optional

@@ -95,7 +95,8 @@ def _shares_of_rest(part: IterativeIndicators, is_open: BoolArray) -> tuple[Floa
     lead, rest = lead.astype(np.float32), rest.astype(np.float32)
     sums = squares(lead, rest, BATCH, PROBE_DIGITS)
     odds = sums[0, ~is_fitted] / sums[1, ~is_fitted]
-    probes = BATCH if part.is_rough else probes_for(odds @ (odds / (1 + odds)) / (odds.sum() or 1))
+    typical = float(odds @ (odds / (1 + odds)) / (odds.sum() or 1))
+    probes = BATCH if part.is_rough else probes_for(typical)
     for _ in _batches(probes - BATCH):
         sums += squares(lead, rest, BATCH, PROBE_DIGITS)
     share[is_open] = np.where(is_fitted, 1, sums[0] / sums.sum(axis=0))
