@@ -14,6 +14,7 @@ from ivjack.projection.columns import Columns
 from ivjack.projection.projection import Projection
 from ivjack.projection.sampled.leverages import Leverages, probes_for, sampled_diagonal
 from ivjack.projection.sampled.pair_sums import sampled_squared_form
+from ivjack.projection.solvers import DenseIndicators
 from ivjack.projection.solvers.plans import WORKING_COPIES
 from ivjack.projection.span import Span
 
@@ -38,6 +39,12 @@ class Complement:
         if self.outer.indicators is self.inner.indicators:
             return self.outer.dense @ values - self.inner.dense @ values
         return self.outer @ values - self.inner @ values
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the dense solver holds both projections."""
+        sides = (self.outer, self.inner)
+        return all(isinstance(side.indicators, DenseIndicators | None) for side in sides)
 
     @property
     def iterates(self) -> bool:

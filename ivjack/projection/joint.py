@@ -12,7 +12,7 @@ from ivjack.projection.columns import Columns
 from ivjack.projection.frontal import Factor, Fronts, ordered, traces
 from ivjack.projection.frontal.patterns import gathering, pattern
 from ivjack.projection.indicators import Indicators
-from ivjack.projection.kernels import FEWER_LEVELS, check_dense_size, one_hot
+from ivjack.projection.kernels import FEWER_LEVELS, check_dense_size, one_hot, to_dense
 from ivjack.projection.solvers import DenseIndicators, SparseIndicators
 from ivjack.projection.solvers.plans import WORKING_COPIES, dense_plan, most_entries
 from ivjack.projection.solvers.sparse import GramTerms
@@ -77,21 +77,24 @@ def sparse_product_form(
     elif fronts := joint_fronts((first, second), None, passes):
         joint = codes.cross([first.cell, second.cell])
         rows = codes.representatives(joint)
-        pairs = GramTerms.of(*(part.columns[part.cell[rows]] for part in (first, second)), *fronts)
+        pairs = GramTerms.between(
+            *(part.columns[part.cell[rows]] for part in (first, second)), *fronts
+        )
         left, right = Factor.of(fronts[0], first.gram()), Factor.of(fronts[1], second.gram())
     else:
         return None
-    cells = max(len(first.cell_mass), codes.count_levels(joint))
+    cells = pairs.products.shape[1]
     squares = None if first.row_scale is None else first.row_scale**2
-    sums = Columns(columns.blocks).premultiply(one_hot(joint, cells, squares).T.tocsr()).blocks
+    summer = one_hot(joint, cells, squares).T
+    sums = [_in_rows(summer @ block) for block in columns.blocks]
 
     def terms(chosen: IntArray) -> FloatArray:
-        by_cell = np.hstack([_rows(block, pairs.cell[chosen]) for block in sums])
-        return by_cell.T * pairs.products[chosen]
+        products = pairs.products[chosen]
+        return np.hstack([to_dense(products @ block) for block in sums]).T
 
     total = traces(left, right, pairs.entries, terms, columns.raw_width, FEWER_COEFFICIENTS)
     return columns.transformed(columns.transformed(total).T)
 
 
-def _rows(block: Matrix, rows: IntArray) -> FloatArray:
-    return block.take(rows, axis=0) if isinstance(block, np.ndarray) else block[rows].toarray()
+def _in_rows(matrix: Matrix) -> Matrix:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()

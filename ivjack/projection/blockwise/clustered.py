@@ -1,7 +1,7 @@
 """The projections on all instruments and on the controls, within and between clusters."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ivjack.projection.blockwise.hollow import Hollow, hollowing
 from ivjack.projection.blockwise.pair_sums import Wanted, between_clusters
 from ivjack.projection.blockwise.reduction import Reduction
 from ivjack.projection.blockwise.route import Route
+from ivjack.projection.blockwise.row_sums import Summand, over_all_rows
 from ivjack.projection.columns import Columns
 from ivjack.projection.complement import Complement
 from ivjack.projection.kernels import one_hot
@@ -128,14 +129,19 @@ class Clustered:
             return self._sampled_pair_sums(left, right, wanted)
         # Between clusters G is (I + Λ)P - P_W, and its own blocks in that form are Λ.
         moved, count = self.own_share.T @ left, left.shape[1]
-        parts = [
-            (self.outer.terms(), np.hstack([left + moved, right])),
-            (self.inner.terms(-1), np.hstack([left, right])),
-        ]
+        on_outer, on_inner = np.hstack([left + moved, right]), np.hstack([left, right])
 
+        @cache
         def own(a: int, b: int) -> FloatArray:
             return self.layout.sums(moved[:, min(a, b)] * right[:, max(a, b) - count])
 
+        if self.labels is None and not self.excluded.is_dense:
+            outer, inner = self.excluded.outer, self.excluded.inner
+            summands = [Summand(outer, 1, on_outer), Summand(inner, -1, on_inner)]
+            return over_all_rows(summands, wanted) - [
+                own(a, b) @ own(c, d) for a, b, c, d in wanted
+            ]
+        parts = [(self.outer.terms(), on_outer), (self.inner.terms(-1), on_inner)]
         return between_clusters(self.layout, parts, own, wanted)
 
     def _sampled_pair_sums(

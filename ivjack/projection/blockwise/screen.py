@@ -13,7 +13,6 @@ from ivjack.projection.blockwise.touched import Touched
 from ivjack.projection.complement import Complement
 from ivjack.projection.frontal import Entries, Factor
 from ivjack.projection.kernels import inner, one_hot, times
-from ivjack.projection.solvers import DenseIndicators
 
 QUICK_OPERATIONS = 2e10
 """The summed cubes of the blocks' sizes that take a few seconds."""
@@ -38,8 +37,7 @@ def own_form(excluded: Complement, labels: IntArray, values: FloatArray) -> Floa
     """Return the sum over clusters of ``values_g' H_gg values_g``."""
     width, count = values.shape[1], codes.count_levels(labels)
     summers = [one_hot(labels, count, column).T.tocsr() for column in values.T]
-    sides = (excluded.outer, excluded.inner)
-    if not all(isinstance(side.indicators, DenseIndicators | None) for side in sides):
+    if not excluded.is_dense:
         if excluded.thin is not None:
             scores = np.array([(summer @ excluded.thin).ravel() for summer in summers])
             return scores @ scores.T

@@ -13,11 +13,14 @@ class Entries:
     """Listed entries of a matrix whose rows and columns have fronts on one tree.
 
     An entry belongs to the first front that eliminates its row or its column. It may be listed
-    more than once, and is then the sum.
+    more than once, and is then the sum. With ``is_half``, the matrix is what is listed plus its
+    transpose.
     """
 
-    def __init__(self, left: Fronts, right: Fronts, rows: IntArray, cols: IntArray) -> None:
-        self.count = len(rows)
+    def __init__(
+        self, left: Fronts, right: Fronts, rows: IntArray, cols: IntArray, is_half: bool = False
+    ) -> None:
+        self.count, self._is_half = len(rows), is_half
         self._shapes = list(zip(left.sizes.tolist(), right.sizes.tolist(), strict=True))
         front = np.minimum(left.owner[rows], right.owner[cols])
         slots = left.places(front, rows) * right.sizes.astype(np.int32)[front]
@@ -34,7 +37,8 @@ class Entries:
         """Return a front's matrix, given the values of its ``chosen`` entries."""
         height, width = self._shapes[front]
         sums = np.bincount(self._slots[front], values, height * width)
-        return sums.astype(float, copy=False).reshape(height, width)
+        matrix = sums.astype(float, copy=False).reshape(height, width)
+        return matrix + matrix.T if self._is_half else matrix
 
     def gather(self, front: int, matrix: FloatArray, values: FloatArray) -> None:
         """Copy a front's entries from its matrix into the list of all."""
@@ -50,12 +54,24 @@ class RowPairs(NamedTuple):
 
     @classmethod
     def of(cls, left: Matrix, right: Matrix) -> "RowPairs":
-        own, other = np.diff(left.indptr), np.diff(right.indptr)
-        index: type[np.integer] = np.int32 if own @ other.astype(np.int64) < 2**31 else np.int64
-        rows = np.arange(len(own), dtype=index).repeat(own)
-        repeats = other[rows]
-        first = np.arange(len(rows), dtype=index).repeat(repeats)
-        shifts = right.indptr[rows] - (np.cumsum(repeats, dtype=index) - repeats)
+        rows = _rows(left)
+        return cls._runs(rows, right.indptr[rows], np.diff(right.indptr)[rows])
+
+    @classmethod
+    def within(cls, matrix: Matrix) -> "RowPairs":
+        """Pair each stored entry with the later ones of its row."""
+        rows = _rows(matrix)
+        starts = np.arange(1, len(rows) + 1, dtype=rows.dtype)
+        return cls._runs(rows, starts, matrix.indptr[1:][rows] - starts)
+
+    @classmethod
+    def _runs(cls, rows: IntArray, starts: IntArray, lengths: IntArray) -> "RowPairs":
+        index: type[np.integer] = np.int32 if lengths.sum(dtype=np.int64) < 2**31 else np.int64
+        first = np.arange(len(rows), dtype=index).repeat(lengths)
         second = np.arange(len(first), dtype=index)
-        second += shifts.repeat(repeats)
-        return cls(rows.repeat(repeats), first, second)
+        second += (starts + lengths - np.cumsum(lengths, dtype=index)).repeat(lengths)
+        return cls(rows.repeat(lengths), first, second)
+
+
+def _rows(matrix: Matrix) -> IntArray:
+    return np.arange(matrix.shape[0], dtype=matrix.indptr.dtype).repeat(np.diff(matrix.indptr))

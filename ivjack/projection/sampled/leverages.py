@@ -6,7 +6,10 @@ squares is the odds of the leverage times an F(p, p) variable, whose logarithm h
 That gives the bias and the variance of the estimate.
 """
 
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +30,8 @@ SAMPLING_NOTE = (
     f"from seeded random projections. That adds noise of at most about {ADDED_ERROR:.0%} of a "
     "standard error."
 )
-BATCH, PROBE_DIGITS = 32, 5
+BATCH, FEW_PROBES, PROBE_DIGITS = 8, 32, 5
+MOST_THREADS = 4
 SEED = 0
 
 
@@ -74,13 +78,14 @@ def sampled_leverages(part: IterativeIndicators, dense: DenseBasis) -> Leverages
 
 def _shares_of_rest(part: IterativeIndicators, is_open: BoolArray) -> tuple[FloatArray, int]:
     """Return the share that R explains of what D leaves in each cell, and the probes taken."""
-    share, rng = np.zeros(len(is_open)), np.random.default_rng(SEED)
+    share = np.zeros(len(is_open))
     roots = np.sqrt(part.cell_mass[is_open])
     lead = scale_rows(part.lead[is_open], roots) @ sparse.diags_array(part.group_mass**-0.5)
     lead = sparse.csr_array(lead[:, np.flatnonzero(np.bincount(lead.indices))])
     rest = scale_rows(part.blocks[1][is_open], roots)
 
-    def squares(lead: Matrix, rest: Matrix, count: int, digits: int) -> FloatArray:
+    def squares(lead: Matrix, rest: Matrix, count: int, digits: int, batch: int) -> FloatArray:
+        rng = np.random.default_rng([SEED, batch])
         noise = rng.standard_normal((len(roots), count), dtype=rest.dtype)
         noise -= lead @ (lead.T @ noise)
         fitted = rest @ part.schur.solve(rest.T @ noise, digits).astype(rest.dtype)
@@ -91,14 +96,13 @@ def _shares_of_rest(part: IterativeIndicators, is_open: BoolArray) -> tuple[Floa
     if part.rest_levels == (part.rest.shape[1],):
         is_fitted = bridges(part)[is_open]
     else:
-        is_fitted = squares(lead, rest, 4, DIGITS)[1] < 1e-14
-    lead, rest = lead.astype(np.float32), rest.astype(np.float32)
-    sums = squares(lead, rest, BATCH, PROBE_DIGITS)
+        is_fitted = squares(lead, rest, 4, DIGITS, 0)[1] < 1e-14
+    draw = partial(squares, lead.astype(np.float32), rest.astype(np.float32), BATCH, PROBE_DIGITS)
+    sums = _total(draw, range(FEW_PROBES // BATCH))
     odds = sums[0, ~is_fitted] / sums[1, ~is_fitted]
     typical = float(odds @ (odds / (1 + odds)) / (odds.sum() or 1))
-    probes = BATCH if part.is_rough else probes_for(typical)
-    for _ in _batches(probes - BATCH):
-        sums += squares(lead, rest, BATCH, PROBE_DIGITS)
+    probes = FEW_PROBES if part.is_rough else probes_for(typical)
+    sums += _total(draw, range(FEW_PROBES // BATCH, probes // BATCH))
     share[is_open] = np.where(is_fitted, 1, sums[0] / sums.sum(axis=0))
     return share, probes
 
@@ -107,14 +111,24 @@ def sampled_diagonal(
     project: Callable[[FloatArray], FloatArray], nobs: int, rank: int, is_rough: bool
 ) -> Leverages:
     """Estimate the diagonal of any projection, as the mean square of its fit to noise."""
-    rng, sums = np.random.default_rng(SEED + 1), np.zeros(nobs)
-    probes = BATCH if is_rough else probes_for(rank / nobs)
-    for _ in _batches(probes):
-        for count in (BATCH // 4,) * 4:
-            fitted = project(rng.standard_normal((nobs, count)))
-            sums += np.einsum("ij,ij->i", fitted, fitted)
-    return Leverages(sums / probes, 2 / probes * (sums / probes) ** 2, probes)
+
+    def draw(batch: int) -> FloatArray:
+        fitted = project(np.random.default_rng([SEED + 1, batch]).standard_normal((nobs, BATCH)))
+        return np.einsum("ij,ij->i", fitted, fitted)
+
+    probes = FEW_PROBES if is_rough else probes_for(rank / nobs)
+    mean = _total(draw, range(probes // BATCH)) / probes
+    return Leverages(mean, 2 / probes * mean**2, probes)
 
 
-def _batches(probes: int) -> Iterable[int]:
-    return with_progress(range(probes // BATCH), [BATCH] * (probes // BATCH), "random projection")
+def _total(draw: Callable[[int], FloatArray], batches: range) -> FloatArray:
+    """Add up batches in order. Sparse products use one core each, so several run side by side."""
+    threads = min(os.cpu_count() or 1, MOST_THREADS)
+    total: FloatArray = np.zeros(1)
+    waves = [batches[start : start + threads] for start in range(0, len(batches), threads)]
+    with ThreadPoolExecutor(threads) as pool:
+        for wave in with_progress(
+            waves, [BATCH * len(each) for each in waves], "random projection"
+        ):
+            total = sum(pool.map(draw, wave), total)
+    return total

@@ -5,33 +5,38 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection.cells import Cells
 from ivjack.projection.frontal import Entries, Factor, Fronts, RowPairs, sandwich
 from ivjack.projection.frontal.pivoting import RankFinder
 from ivjack.projection.indicators import RANK_TOLERANCE, Indicators
+from ivjack.projection.kernels import one_hot
 
 
 class GramTerms(NamedTuple):
-    """The terms of ``X1' diag(mass) X2``: a cell, the product of two of its values, and where."""
+    """The entries of ``X1' diag(mass) X2``, whose values are ``products @ mass``."""
 
-    cell: IntArray
-    products: FloatArray
+    products: Matrix
     entries: Entries
 
     @classmethod
-    def of(cls, first: Matrix, second: Matrix, left: Fronts, right: Fronts) -> "GramTerms":
+    def between(cls, first: Matrix, second: Matrix, left: Fronts, right: Fronts) -> "GramTerms":
         pairs = RowPairs.of(first, second)
         entries = Entries(left, right, first.indices[pairs.first], second.indices[pairs.second])
-        return cls(pairs.rows, first.data[pairs.first] * second.data[pairs.second], entries)
+        products = first.data[pairs.first] * second.data[pairs.second]
+        return cls(one_hot(pairs.rows, first.shape[0], products), entries)
 
-    def terms(self, mass: FloatArray) -> FloatArray:
-        return self.products * mass[self.cell]
-
-    def forms(self, on_entries: FloatArray, cells: int) -> FloatArray:
-        """Return the diagonal of ``X1 Z X2'``, given Z on the entries."""
-        return np.bincount(self.cell, self.products * on_entries, cells).astype(float, copy=False)
+    @classmethod
+    def within(cls, columns: Matrix, fronts: Fronts) -> "GramTerms":
+        """List half of a symmetric matrix, which for two factors is a quarter of the terms."""
+        pairs, every = RowPairs.within(columns), np.arange(columns.shape[1], dtype=np.int32)
+        rows, cols = (np.append(columns.indices[each], every) for each in pairs[1:])
+        products = columns.data[pairs.first] * columns.data[pairs.second]
+        parts = [one_hot(pairs.rows, columns.shape[0], products), columns.power(2).T.tocsr() / 2]
+        entries = Entries(fronts, fronts, rows, cols, is_half=True)
+        return cls(sparse.vstack(parts, format="csr"), entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +52,10 @@ class SparseIndicators(Indicators):
     @classmethod
     def solving(cls, cells: Cells, kept: IntArray, columns: Matrix, fronts: Fronts) -> Self:
         """Factor the ``kept`` columns of D and R, which span the others, on their fronts."""
-        pairs = GramTerms.of(columns, columns, fronts, fronts)
-        finder = RankFinder(fronts, columns.power(2).T @ cells.cell_mass, RANK_TOLERANCE)
-        factor = Factor(fronts, pairs.entries, pairs.terms(cells.cell_mass), finder)
+        pairs = GramTerms.within(columns, fronts)
+        values = pairs.products @ cells.cell_mass
+        finder = RankFinder(fronts, 2 * values[len(values) - len(kept) :], RANK_TOLERANCE)
+        factor = Factor(fronts, pairs.entries, values, finder)
         if finder.is_kept.all():
             return cells.extended(cls, kept=kept, independent=columns, pairs=pairs, factor=factor)
         del pairs, factor
@@ -58,7 +64,7 @@ class SparseIndicators(Indicators):
 
     def reweighted(self, weights: FloatArray) -> Self:
         mass = self.cell_sums(weights)
-        factor = Factor(self.factor.fronts, self.pairs.entries, self.pairs.terms(mass))
+        factor = Factor(self.factor.fronts, self.pairs.entries, self.pairs.products @ mass)
         return replace(self, cell_mass=mass, factor=factor)
 
     @property
@@ -85,8 +91,8 @@ class SparseIndicators(Indicators):
 
     def squared_times(self, values: FloatArray) -> FloatArray:
         """Return the diagonal of ``P diag(values) P``."""
-        terms = self.pairs.terms(self.cell_sums(values))
+        terms = self.pairs.products @ self.cell_sums(values)
         return self._diagonal(sandwich(self.factor, self.pairs.entries, terms))
 
     def _diagonal(self, on_entries: FloatArray) -> FloatArray:
-        return self.on_rows(self.pairs.forms(on_entries, len(self.cell_mass)))
+        return self.on_rows(self.pairs.products.T @ (2 * on_entries))
