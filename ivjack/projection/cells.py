@@ -82,6 +82,10 @@ class Cells:
         vars(subset).pop("spread", None)
         return subset
 
+    def side_by_side(self) -> Matrix:
+        """Return ``[D, R]``."""
+        return sparse.hstack([self.lead, self.rest], format="csr")
+
     @cached_property
     def spread(self) -> Matrix:
         """The rows by cells matrix that spreads cell values over rows."""

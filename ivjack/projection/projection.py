@@ -10,8 +10,9 @@ from ivjack.projection import kernels
 from ivjack.projection.cells import Cells
 from ivjack.projection.columns import Columns
 from ivjack.projection.dense import DenseBasis
+from ivjack.projection.frontal_form import frontal_form
 from ivjack.projection.indicators import Indicators
-from ivjack.projection.joint import as_dense, sparse_product_form
+from ivjack.projection.joint import as_dense
 from ivjack.projection.sampled.leverages import Leverages, sampled_leverages
 from ivjack.projection.sampled.pair_sums import sampled_squared_form
 from ivjack.projection.solvers import DenseIndicators, IterativeIndicators, SparseIndicators, solved
@@ -144,7 +145,7 @@ class Projection:
         first, second = self.exact.indicators, other.exact.indicators
         total = None
         if not all(isinstance(part, DenseIndicators | None) for part in (first, second)):
-            total = sparse_product_form(first, second, columns) if first and second else 0.0
+            total = frontal_form(first, second, columns) if first and second else 0.0
         if total is None:
             left = as_dense(first)
             right = left if first is second else as_dense(second)

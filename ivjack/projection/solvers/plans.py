@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ivjack.projection import kernels
 from ivjack.projection.cells import Cells
@@ -53,14 +52,12 @@ def dense_plan(cells: Cells) -> Plan:
 
 
 def sparse_plan(cells: Cells, most_seconds: float = np.inf) -> Plan | None:
+    tree = ordered(cells.side_by_side(), most_seconds, most_entries())
+    if tree is None:
+        return None
     is_needed = anchors(cells) != np.arange(cells.rest.shape[1])
     kept = np.flatnonzero(np.append(np.ones(cells.lead.shape[1], dtype=bool), is_needed))
-    columns = sparse.hstack([cells.lead, cells.rest], format="csr")[:, kept]
-    fronts = ordered(columns, most_seconds, most_entries())
-    if fronts is None:
-        return None
-    solve = partial(SparseIndicators.solving, cells, kept, columns, fronts)
-    return Plan(fronts.seconds, fronts.entries, solve)
+    return Plan(tree.seconds, tree.entries, partial(SparseIndicators.solving, cells, kept, tree))
 
 
 def _least_sparse(cells: Cells) -> float:

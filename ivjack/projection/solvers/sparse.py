@@ -43,24 +43,28 @@ class GramTerms(NamedTuple):
 class SparseIndicators(Indicators):
     """Build it with `solving`."""
 
+    tree: Fronts
+    """The fronts of all columns of D and R."""
     kept: IntArray
-    """Which columns of D and R make up X."""
+    """Which of those make up X."""
     independent: Matrix
     pairs: GramTerms
     factor: Factor
 
     @classmethod
-    def solving(cls, cells: Cells, kept: IntArray, columns: Matrix, fronts: Fronts) -> Self:
-        """Factor the ``kept`` columns of D and R, which span the others, on their fronts."""
+    def solving(cls, cells: Cells, kept: IntArray, tree: Fronts) -> Self:
+        """Factor the ``kept`` columns of D and R, which span the others."""
+        columns, fronts = cells.side_by_side()[:, kept], tree.select(kept)
         pairs = GramTerms.within(columns, fronts)
         values = pairs.products @ cells.cell_mass
         finder = RankFinder(fronts, 2 * values[len(values) - len(kept) :], RANK_TOLERANCE)
         factor = Factor(fronts, pairs.entries, values, finder)
-        if finder.is_kept.all():
-            return cells.extended(cls, kept=kept, independent=columns, pairs=pairs, factor=factor)
-        del pairs, factor
-        fewer = np.flatnonzero(finder.is_kept)
-        return cls.solving(cells, kept[fewer], columns[:, fewer], fronts.select(fewer))
+        if not finder.is_kept.all():
+            del pairs, factor
+            return cls.solving(cells, kept[finder.is_kept], tree)
+        return cells.extended(
+            cls, tree=tree, kept=kept, independent=columns, pairs=pairs, factor=factor
+        )
 
     def reweighted(self, weights: FloatArray) -> Self:
         mass = self.cell_sums(weights)

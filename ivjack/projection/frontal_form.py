@@ -1,0 +1,94 @@
+"""Sums of ``P1[i, j] * P2[i, j] * a[i] * b[j]`` over all pairs of rows, on fronts."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack.projection import codes
+from ivjack.projection.columns import Columns
+from ivjack.projection.frontal import Factor, traces
+from ivjack.projection.frontal.patterns import pattern
+from ivjack.projection.indicators import Indicators
+from ivjack.projection.joint import absent_cells, dense_seconds, joint_fronts
+from ivjack.projection.kernels import one_hot, to_dense
+from ivjack.projection.solvers import SparseIndicators
+from ivjack.projection.solvers.sparse import GramTerms
+
+DENSE_BATCH = 10
+"""Fronts take a pass for each column. The dense solver takes about so many in the time of one."""
+
+
+class _Meeting(NamedTuple):
+    """Two factors on one tree, and where their columns meet in the cells that they share."""
+
+    cell: IntArray
+    pairs: GramTerms
+    left: Factor
+    right: Factor
+
+
+def frontal_form(first: Indicators, second: Indicators, columns: Columns) -> FloatArray | None:
+    """Return the sums for each two columns; None if the dense solver suits them better."""
+    passes, meeting = max(columns.raw_width / DENSE_BATCH, 1), None
+    if isinstance(first, SparseIndicators):
+        if passes > 1 and passes * first.tree.seconds > dense_seconds({first, second}):
+            return None
+        meeting = _on_own_tree(first, second)
+    if (meeting := meeting or _on_new_tree(first, second, passes)) is None:
+        return None
+    cell, (products, entries), left, right = meeting
+    squares = None if first.row_scale is None else first.row_scale**2
+    summer = one_hot(cell, products.shape[1], squares).T.tocsr()
+    sums = [_cell_sums(summer, block) for block in columns.blocks]
+
+    def terms(chosen: IntArray) -> FloatArray:
+        some = products[chosen]
+        return np.hstack([to_dense(some @ block) for block in sums]).T
+
+    advice = "Report fewer coefficients, or use ujive."
+    total = traces(left, right, entries, terms, columns.raw_width, advice)
+    return columns.transformed(columns.transformed(total).T)
+
+
+def _cell_sums(summer: Matrix, block: Matrix) -> Matrix:
+    if not isinstance(block, np.ndarray) or block.flags.c_contiguous:
+        return summer @ block
+    sums = np.empty((summer.shape[0], block.shape[1]))
+    for target, column in zip(sums.T, block.T, strict=True):
+        target[:] = summer @ column
+    return sums
+
+
+def _on_own_tree(first: SparseIndicators, second: Indicators) -> _Meeting | None:
+    """Keep the first factor, if each column of the second has the rows of one of its columns, as
+    controls do among all instruments."""
+    if first is second:
+        return _Meeting(first.cell, first.pairs, first.factor, first.factor)
+    other = np.full(len(first.cell_mass), len(second.cell_mass))
+    other[first.cell] = second.cell
+    if len(absent_cells(second)) or (other[first.cell] != second.cell).any():
+        return None
+    nothing = sparse.csr_array((1, second.rank))
+    columns = sparse.vstack([second.columns, nothing], format="csr")[other]
+    # Columns with the same cells have the same sum of random numbers, to the last bit.
+    probe = np.random.default_rng(0).random(len(other)) * (other < len(second.cell_mass))
+    own, wanted = (pattern(each).T @ probe for each in (first.side_by_side(), columns))
+    order = np.argsort(own)
+    twins = order[np.minimum(np.searchsorted(own[order], wanted), len(own) - 1)]
+    if (own[twins] != wanted).any():
+        return None
+    fronts = first.tree.select(twins)
+    pairs = GramTerms.between(first.columns, columns, first.factor.fronts, fronts)
+    return _Meeting(first.cell, pairs, first.factor, Factor.of(fronts, second.gram()))
+
+
+def _on_new_tree(first: Indicators, second: Indicators, passes: float) -> _Meeting | None:
+    if (fronts := joint_fronts((first, second), None, passes)) is None:
+        return None
+    cell = codes.cross([first.cell, second.cell])
+    rows = codes.representatives(cell)
+    pairs = GramTerms.between(*(each.columns[each.cell[rows]] for each in (first, second)), *fronts)
+    left, right = Factor.of(fronts[0], first.gram()), Factor.of(fronts[1], second.gram())
+    return _Meeting(cell, pairs, left, right)
