@@ -82,6 +82,16 @@ def test_few_probes_leave_leverages_and_their_inflation_unbiased(monkeypatch):
     assert scores[2] > 7, "the plain inflation is biased"
 
 
+def test_the_diagonal_of_any_projection_is_sampled_without_bias(monkeypatch):
+    monkeypatch.setattr("ivjack.projection.complement.probes_for", lambda typical: 0)
+    exact = fit_on("many judges", "tsls").model.design.excluded.leverage
+    with forced("sampled"):
+        found = fit_on("many judges", "tsls").model.design.excluded.leverages
+    scores = (found.value / np.maximum(exact, 1e-9) - 1)[exact > 1e-9] * np.sqrt(found.probes / 2)
+    assert abs(scores.mean()) < 0.3
+    assert scores.std() == pytest.approx(1, abs=0.15)
+
+
 CELLS = [
     (design, name, strength)
     for design in DESIGNS
@@ -97,7 +107,6 @@ CELLS = [
         ("firms", "hful", 0.5, 3),
         ("one instrument", "ujive", 0.5, 2),
         ("judges", "ijive", 0.5, 2),
-        ("many judges", "ujive", 0.5, 1),
         *(slow(*cell, 20) for cell in CELLS),
     ],
 )

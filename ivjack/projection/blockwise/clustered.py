@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cache, cached_property
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.projection.blockwise.blocks import NULL_EIGENVALUE, Blocks
@@ -30,19 +31,20 @@ class Clustered:
 
     def __init__(self, excluded: Complement, labels: IntArray | None) -> None:
         self.excluded, self.labels = excluded, labels
+        outer = excluded.outer
         if labels is None:
-            self.reduction = Reduction.of_rows(len(excluded.outer.dense.columns))
+            self.reduction = Reduction.of_rows(len(outer.dense.columns))
         else:
             excluded.check_exact("Leaving out clusters")
-            whole = Route.of(excluded, labels).outer()
-            self.reduction = Reduction.of(whole.thin, whole.dense, labels)
-            self.outer = whole.reduced(self.reduction)
+            dense = outer.dense.columns @ outer.dense.root
+            thin = outer.indicators.basis() if outer.indicators else csr_array((len(dense), 0))
+            self.reduction = Reduction.of(thin, dense, labels)
         self.layout = self.reduction.layout
         self.reduce, self.lift = self.reduction.reduce, self.reduction.lift
 
     @cached_property
     def outer(self) -> Factored:
-        return Route.of(self.excluded, self.labels).outer()
+        return Route.of(self.excluded, self.labels).outer().reduced(self.reduction)
 
     @cached_property
     def inner(self) -> Factored:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ivjack._typing import FloatArray
+from ivjack.parallel import ongoing
 from ivjack.projection.blockwise.blocks import NULL_EIGENVALUE, Blocks
 from ivjack.projection.blockwise.factored import Factored
 from ivjack.projection.blockwise.pair_sums import Term, Wanted, between_clusters
@@ -60,12 +61,14 @@ def hollowing(projection: Factored, slack: Blocks, target: Blocks) -> Blocks | N
         return root.times(Blocks(layout, data), root)
 
     def apply(data: FloatArray) -> FloatArray:
+        advance("iterating")
         middle = scaled(data)
         cross = own.times(middle)
         return scaled((middle - cross - cross.T + projection.sandwich_blocks(middle)).data).data
 
     right = scaled(target.data)
-    solution = _conjugate_residuals(apply, (right.data + right.T.data) / 2)
+    with ongoing("the correction for the controls") as advance:
+        solution = _conjugate_residuals(apply, (right.data + right.T.data) / 2)
     return None if solution is None else scaled(solution)
 
 

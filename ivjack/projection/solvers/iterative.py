@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
+from ivjack.parallel import OPERATIONS_PER_SECOND, announce
 from ivjack.projection.cells import Cells
 from ivjack.projection.indicators import Indicators
 from ivjack.projection.kernels import NotPositiveDefinite, scale_rows
@@ -51,7 +52,10 @@ class IterativeIndicators(Indicators):
 
     @cached_property
     def exact(self) -> Indicators | None:
-        return None if self.plan is None else self.plan.solve()
+        if self.plan is None:
+            return None
+        announce("an exact factor of the effects", self.plan.seconds * OPERATIONS_PER_SECOND)
+        return self.plan.solve()
 
     @property
     def factor_entries(self) -> float:
