@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection import codes
 from ivjack.projection.columns import Columns
 from ivjack.projection.frontal import Factor, traces
-from ivjack.projection.frontal.patterns import pattern
 from ivjack.projection.indicators import Indicators
-from ivjack.projection.joint import absent_cells, dense_seconds, joint_fronts
+from ivjack.projection.joint import among_columns, dense_seconds, joint_fronts
 from ivjack.projection.kernels import one_hot, to_dense
 from ivjack.projection.solvers import SparseIndicators
 from ivjack.projection.solvers.sparse import GramTerms
@@ -62,24 +60,12 @@ def _cell_sums(summer: Matrix, block: Matrix) -> Matrix:
 
 
 def _on_own_tree(first: SparseIndicators, second: Indicators) -> _Meeting | None:
-    """Keep the first factor, if each column of the second has the rows of one of its columns, as
-    controls do among all instruments."""
+    """Keep the first factor, if its tree holds the second too."""
     if first is second:
         return _Meeting(first.cell, first.pairs, first.factor, first.factor)
-    other = np.full(len(first.cell_mass), len(second.cell_mass))
-    other[first.cell] = second.cell
-    if len(absent_cells(second)) or (other[first.cell] != second.cell).any():
+    if (found := among_columns(first, second)) is None:
         return None
-    nothing = sparse.csr_array((1, second.rank))
-    columns = sparse.vstack([second.columns, nothing], format="csr")[other]
-    # Columns with the same cells have the same sum of random numbers, to the last bit.
-    probe = np.random.default_rng(0).random(len(other)) * (other < len(second.cell_mass))
-    own, wanted = (pattern(each).T @ probe for each in (first.side_by_side(), columns))
-    order = np.argsort(own)
-    twins = order[np.minimum(np.searchsorted(own[order], wanted), len(own) - 1)]
-    if (own[twins] != wanted).any():
-        return None
-    fronts = first.tree.select(twins)
+    columns, fronts = found
     pairs = GramTerms.between(first.columns, columns, first.factor.fronts, fronts)
     return _Meeting(first.cell, pairs, first.factor, Factor.of(fronts, second.gram()))
 

@@ -6,13 +6,13 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ivjack._typing import IntArray
+from ivjack._typing import IntArray, Matrix
 from ivjack.projection import codes
 from ivjack.projection.frontal import Fronts, ordered
 from ivjack.projection.frontal.patterns import gathering, pattern
 from ivjack.projection.indicators import Indicators
 from ivjack.projection.kernels import FEWER_LEVELS, check_dense_size
-from ivjack.projection.solvers import DenseIndicators
+from ivjack.projection.solvers import DenseIndicators, SparseIndicators
 from ivjack.projection.solvers.plans import WORKING_COPIES, dense_plan, most_entries
 
 Parts: TypeAlias = tuple[Indicators | None, Indicators | None]
@@ -27,11 +27,16 @@ def joint_fronts(parts: Parts, labels: IntArray | None, passes: float = 1) -> li
     present = [part for part in parts if part is not None]
     if all(isinstance(part, DenseIndicators) for part in present):
         return None
+    first, second = parts
+    if labels is None and isinstance(first, SparseIndicators) and second is not None:
+        found = among_columns(first, second)
+        if found is not None:
+            return [first.factor.fronts, found[1]]
     units = codes.cross([part.cell for part in present]) if labels is None else labels
     rows = codes.representatives(units) if labels is None else slice(None)
     met = sparse.hstack([pattern(part.columns)[part.cell[rows]] for part in present], format="csr")
     # Cells whose rows were left out are still in the factors.
-    absent = [pattern(part.columns)[absent_cells(part)] for part in present]
+    absent = [pattern(part.columns)[_absent_cells(part)] for part in present]
     cliques = [met if labels is None else gathering(labels) @ met, sparse.block_diag(absent, "csr")]
 
     seconds = dense_seconds(present) / passes
@@ -42,12 +47,31 @@ def joint_fronts(parts: Parts, labels: IntArray | None, passes: float = 1) -> li
     return [fronts.select(np.arange(ends[k], ends[k + 1])) for k in (0, 1)]
 
 
+def among_columns(first: SparseIndicators, second: Indicators) -> tuple[Matrix, Fronts] | None:
+    """Return the second's columns on the first's cells, and their fronts on its tree.
+
+    That needs each to have the rows of a column of the first, as controls do among instruments.
+    """
+    other = np.full(len(first.cell_mass), len(second.cell_mass))
+    other[first.cell] = second.cell
+    if len(_absent_cells(second)) or (other[first.cell] != second.cell).any():
+        return None
+    nothing = sparse.csr_array((1, second.rank))
+    columns = sparse.vstack([second.columns, nothing], format="csr")[other]
+    # Columns with the same cells have the same sum of random numbers, to the last bit.
+    probe = np.random.default_rng(0).random(len(other)) * (other < len(second.cell_mass))
+    own, wanted = (pattern(each).T @ probe for each in (first.side_by_side(), columns))
+    order = np.argsort(own)
+    twins = order[np.minimum(np.searchsorted(own[order], wanted), len(own) - 1)]
+    return (columns, first.tree.select(twins)) if (own[twins] == wanted).all() else None
+
+
 def dense_seconds(parts: Iterable[Indicators]) -> float:
     """Return the time to solve the parts densely; infinite if one does not fit."""
     return sum(plan.seconds if plan.fits() else np.inf for plan in map(dense_plan, parts))
 
 
-def absent_cells(part: Indicators) -> IntArray:
+def _absent_cells(part: Indicators) -> IntArray:
     return np.flatnonzero(np.bincount(part.cell, minlength=len(part.cell_mass)) == 0)
 
 

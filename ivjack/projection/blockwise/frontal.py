@@ -14,6 +14,8 @@ from ivjack.projection.blockwise.reduction import Reduction
 from ivjack.projection.frontal import Entries, Factor, Fronts, sandwich
 from ivjack.projection.frontal.pivoting import doubled
 from ivjack.projection.indicators import Indicators
+from ivjack.projection.kernels import scale_rows
+from ivjack.projection.solvers import SparseIndicators
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class FrontalFactored(Factored):
     @classmethod
     def of(cls, part: Indicators, dense: FloatArray, fronts: Fronts) -> Self:
         layout, gram = Reduction.of_rows(len(dense)).layout, part.gram()
+        if isinstance(part, SparseIndicators) and part.factor.fronts is fronts:
+            return cls(layout, part.basis(), dense, gram, part.factor)
         return cls(layout, part.basis(), dense, gram, Factor.of(fronts, gram))
 
     @cached_property
@@ -51,3 +55,20 @@ class FrontalFactored(Factored):
         matrix = sparse.block_array([[None, gram], [gram, moment - sign * gram]])
         fronts = self.factor.fronts.select(np.tile(np.arange(width), 2))
         return [Term(both, slice(2 * width), Factor.of(fronts, matrix, doubled))]
+
+
+class DiagonalFactored(FrontalFactored):
+    """One factor alone, which needs the fronts only to meet another projection."""
+
+    @cached_property
+    def _of_mass(self) -> FloatArray:
+        return 1 / self.gram.diagonal()
+
+    def _on_thin(self, values: FloatArray) -> FloatArray:
+        return self.thin @ scale_rows(self.thin.T @ values, self._of_mass)
+
+    def _inverse(self) -> FloatArray:
+        return self._of_mass[self._pairs.rows] * (self._pairs.rows == self._pairs.cols)
+
+    def _half_sandwich(self, moment: FloatArray) -> FloatArray:
+        return self._of_mass[self._pairs.rows] * moment * self._of_mass[self._pairs.cols] / 2

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 
 from ivjack._typing import IntArray
 from ivjack.projection.blockwise.factored import DenseFactored, Factored
-from ivjack.projection.blockwise.frontal import FrontalFactored
+from ivjack.projection.blockwise.frontal import DiagonalFactored, FrontalFactored
 from ivjack.projection.complement import Complement
 from ivjack.projection.joint import as_dense, dense_seconds, joint_fronts
 from ivjack.projection.solvers import DenseIndicators
@@ -50,5 +50,6 @@ class Route:
         projection = self._sides[side]
         part, dense = projection.indicators, projection.dense.columns @ projection.dense.root
         if part is not None and self._fronts:
-            return FrontalFactored.of(part, dense, self._fronts[side])
+            kind = FrontalFactored if part.rest.shape[1] else DiagonalFactored
+            return kind.of(part, dense, self._fronts[side])
         return DenseFactored.of(as_dense(part), dense)
