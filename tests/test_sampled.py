@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import ivjack
 from ivjack.projection import Projection, Span
 from ivjack.projection.sampled import leverages, pair_sums
 from tests.benchmarks.data import workers
@@ -157,6 +158,16 @@ def test_sampling_is_seeded_and_the_summary_says_so():
     assert any("diagnostics of strength" in note for note in plain.notes)
     assert any("constant effect is not checked" in note for note in plain.notes)
     assert "random" not in str(fit_on("firms", "ujive").summary())
+
+
+def test_many_covariates_says_that_it_samples():
+    arguments = {"data": moves(), "target": "x", "absorb": "worker + firm"}
+    exact = ivjack.many_covariates("y ~ x", **arguments)
+    with forced("sampled"):
+        results = ivjack.many_covariates("y ~ x", **arguments)
+        assert leverages.SAMPLING_NOTE in results.report.notes
+    assert_allclose(results.params, exact.params, rtol=1e-8)
+    assert_allclose(results.bse, exact.bse, rtol=0.05)
 
 
 def test_what_needs_a_factor_is_refused_and_what_is_named_instead_works():

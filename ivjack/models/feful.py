@@ -23,7 +23,7 @@ from ivjack.results.iv import IVResults
 class HollowModel(GroupedModel):
     """The calculations of the family; a subclass chooses the eigenvalue."""
 
-    dense_copies = 20
+    dense_copies = 26
     assumes_constant_effect = True
 
     def _configure(self, groups: Groups | None = None) -> None:

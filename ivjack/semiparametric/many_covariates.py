@@ -27,6 +27,7 @@ from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import Covariances
 from ivjack.models.functions import fit_formula, fits
 from ivjack.projection import Projection, Span, kernels, scale_rows
+from ivjack.projection.sampled.leverages import SAMPLING_NOTE
 from ivjack.results.labels import Labels
 from ivjack.results.report import control_notes
 from ivjack.results.summary import Report, number
@@ -220,6 +221,8 @@ class ManyCovariates(JELModel):
             *control_notes(design),
             f"Standard errors allow for {Errors(cov_type).allows_for}.",
         ]
+        if design.controls.projection.is_sampled:
+            notes.append(SAMPLING_NOTE)
         is_many = design.k_controls > self.nobs / 10
         is_short = (cov_type == "HC0" and is_many) or (cov_type == "cjn" and largest > 0.5)
         caution = 'With so many controls this interval is too short; use conf_set("mjel").'
