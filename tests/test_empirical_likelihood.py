@@ -123,6 +123,7 @@ def test_many_covariates_sets_invert_their_tests(method, k):
         slow(200, (0.595, 0.868, 0.959, 0.948)),
     ],
 )
+@pytest.mark.slow
 def test_coverage_in_matsushita_and_otsus_table_3(k, published):
     extra = {each: ("many_covariates", {"cov_type": each}) for each in ("leave_out", "jackknife")}
     found = monte_carlo(

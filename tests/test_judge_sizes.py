@@ -9,7 +9,7 @@ import pytest
 import ivjack
 from ivjack.simulation import Judges, monte_carlo
 from tests import size_grid
-from tests.samples import assert_rate
+from tests.samples import assert_rate, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 REPS = 200
@@ -41,7 +41,7 @@ def assert_at_most_nominal(rates, reps=REPS):
         assert_rate(max(rate, 0.05), 0.05, reps)
 
 
-@pytest.mark.parametrize("design", [ROWS, SHIFTS], ids=["rows", "shifts"])
+@pytest.mark.parametrize("design", [slow(ROWS), SHIFTS], ids=["rows", "shifts"])
 def test_strong_instruments(design):
     def observe(results):
         groups = results.model.groups
@@ -63,6 +63,7 @@ def test_strong_instruments(design):
         assert_rate(rate, 0.05, REPS)
 
 
+@pytest.mark.slow
 def test_fejiv_and_the_clustered_covariance_where_judges_have_many_shifts():
     def observe(results):
         clustered = results.fit(cov_type="cluster")
@@ -87,6 +88,7 @@ def test_irrelevant_instruments(design):
     assert rates.iloc[-1] < 0.02
 
 
+@pytest.mark.slow
 def test_only_ujive_and_its_score_allow_for_unequal_effects():
     def observe(results):
         return {
@@ -101,6 +103,7 @@ def test_only_ujive_and_its_score_allow_for_unequal_effects():
     assert (rates[["ar", "overid"]] > 0.7).all()
 
 
+@pytest.mark.slow
 def test_feful_is_more_precise_than_ujive_unless_effects_differ():
     options = {"reps": 100, "seed": 0, "inference": False, "progress": False}
     constant, unequal = (
@@ -124,6 +127,7 @@ def test_classical_tests_allow_for_many_controls_under_homoskedasticity():
         assert_rate(rate, 0.05, REPS)
 
 
+@pytest.mark.slow
 def test_the_joint_score_test():
     pvalues = []
     for seed in range(REPS):

@@ -11,7 +11,7 @@ import ivjack
 from ivjack import empirical_likelihood
 from ivjack.semiparametric.smoothing import Kernel
 from tests import literal
-from tests.samples import assert_rate, assert_same_fit
+from tests.samples import assert_rate, assert_same_fit, slow
 
 
 def sample(n=22, seed=0):
@@ -194,7 +194,7 @@ def test_average_derivative_coverage(bandwidth, plain, modified):
         assert_rate(rate, expected, reps)
 
 
-@pytest.mark.parametrize("name", ["ate", "weighted_average_derivative"])
+@pytest.mark.parametrize("name", ["ate", slow("weighted_average_derivative")])
 def test_kernel_moment_coverage(name):
     reps, covered = 300, []
     for seed in range(reps):

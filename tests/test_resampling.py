@@ -29,6 +29,7 @@ def test_it_makes_the_plug_in_variance_unbiased(d):
     assert ivjack.jackknife(np.var, VALUES, d=d).corrected == approx(VALUES.var(ddof=1))
 
 
+@pytest.mark.slow
 def test_delete_d_covers_the_median_and_delete_one_does_not():
     covered = []
     for seed in range(300):

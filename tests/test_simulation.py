@@ -121,6 +121,7 @@ def assert_cells(found, metric, published, published_reps, rounding):
         ),
     ],
 )
+@pytest.mark.slow
 def test_cells_of_hausman_et_al(phi, biases, ranges):
     estimators = {
         label: each for label, each in papers.hausman_estimators(30).items() if label != "CUE"
@@ -147,6 +148,7 @@ def test_cells_of_hausman_et_al(phi, biases, ranges):
         ),
     ],
 )
+@pytest.mark.slow
 def test_cells_of_hahn_hausman_and_kuersteiner(design, biases, ranges):
     estimators = ["liml", "fuller", ("fuller", {"c": 4}), "nagar", "tsls", "jn2sls", "jive"]
     found = monte_carlo(design, estimators, 1500, seed=0, inference=False, progress=False)
@@ -154,6 +156,7 @@ def test_cells_of_hahn_hausman_and_kuersteiner(design, biases, ranges):
     assert_cells(found, "iqr", ranges, 5000, 0.005)
 
 
+@pytest.mark.slow
 def test_the_command_writes_every_table(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("ivjack.simulation.metrics.RESAMPLES", 2)
     papers.main(["--reps", "3", "--jobs", "1", "--output", str(tmp_path)])
@@ -169,6 +172,7 @@ def test_the_command_writes_every_table(tmp_path, capsys, monkeypatch):
     [HausmanEtAl(3000, 30, 150, 1.38072, rho=0.6), simulation.Judges(6000, 200, 40, 0.4)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_like_finds_the_biases_of_the_design_behind_the_data(design):
     estimators, options = (
         ["ols", "tsls", "liml", "jive", "ujive"],
@@ -209,6 +213,7 @@ def test_like_flips_whole_clusters(data):
 
 
 @pytest.mark.parametrize("name", ["ujive", "feful"])
+@pytest.mark.slow
 def test_like_keeps_the_clusters_that_were_left_out(name):
     data = Judges(1500, 50, 5, 0.5, 0.8, shift_size=3, binary=False).draw(0).data
     results = getattr(ivjack, name)("y ~ [x ~ C(judge)]", data, absorb="court", groups="shift")

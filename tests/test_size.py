@@ -44,19 +44,17 @@ def having(cov_type, names=LEADS, **options):
     [
         pytest.param(STRONG, having("nonrobust"), id="nonrobust"),
         slow(STRONG, having("nonrobust", RELATIVES), id="nonrobust relatives"),
-        pytest.param(STRONG_UNEQUAL, having("HC0") + having("jackknife"), id="robust"),
+        slow(STRONG_UNEQUAL, having("HC0") + having("jackknife"), id="robust"),
         slow(STRONG_UNEQUAL, having("HC0", RELATIVES), id="robust relatives"),
         slow(STRONG_UNEQUAL, having("HC1", LEADS + RELATIVES), id="HC1"),
         pytest.param(STRONG_UNEQUAL, having("hte", LEADS + RELATIVES), id="hte"),
-        pytest.param(
+        slow(
             MANY,
             having("bekker", LEADS + RELATIVES) + having("cse", LEADS + RELATIVES),
             id="bekker",
         ),
         pytest.param(MANY_UNEQUAL, ["jive", "jive2", "hlim", "hful"], id="many"),
-        pytest.param(
-            HahnHausmanKuersteiner(1000, 20, 0.1, 0.5, True), ["cue", "jcue"], id="efficient"
-        ),
+        slow(HahnHausmanKuersteiner(1000, 20, 0.1, 0.5, True), ["cue", "jcue"], id="efficient"),
         pytest.param(
             HahnHausmanKuersteiner(600, 10, 0.4, 0.5, truth=1.0),
             [("jive", {"reverse": True})],
@@ -70,6 +68,7 @@ def test_wald_size_and_power(design, estimators):
     assert (metrics["power"] > 0.25).all()
 
 
+@pytest.mark.slow
 def test_ujive_and_ijive_hold_their_size_with_many_judges_and_courts():
     metrics = rates(Judges(1500, 60, 20, strictness=0.5), ["ujive", "ijive", "tsls"], reps=400)
     assert_nominal(metrics["size"].iloc[:2], 400)
@@ -92,7 +91,7 @@ def dependent_rows(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "keywords"), [("cluster", {"groups": "g"}), ("HAC", {"maxlags": 8})]
+    ("kind", "keywords"), [slow("cluster", {"groups": "g"}), ("HAC", {"maxlags": 8})]
 )
 @pytest.mark.parametrize("names", [LEADS, slow(RELATIVES)])
 def test_size_with_dependent_rows(kind, keywords, names):
@@ -106,7 +105,7 @@ def by_method(cov_type, *methods):
     return {method: ("tsls", {"cov_type": cov_type, "method": method}) for method in methods}
 
 
-@pytest.mark.parametrize("rsquared", [0.0, 0.05])
+@pytest.mark.parametrize("rsquared", [0.0, slow(0.05)])
 def test_classical_robust_tests_need_no_identification(rsquared):
     design = HahnHausmanKuersteiner(400, 4, rsquared, 0.9)
     metrics = rates(design, by_method("nonrobust", "ar", "lm", "clr"), shift=0.6)
@@ -114,7 +113,7 @@ def test_classical_robust_tests_need_no_identification(rsquared):
     assert not rsquared or (metrics["power"] > 0.4).all()
 
 
-@pytest.mark.parametrize("rsquared", [0.0, 0.2])
+@pytest.mark.parametrize("rsquared", [0.0, slow(0.2)])
 def test_heteroskedasticity_robust_tests_need_no_identification(rsquared):
     design = HahnHausmanKuersteiner(300, 20, rsquared, 0.9, heteroskedastic=True)
     metrics = rates(design, by_method("HC0", "ar", "jackknife_ar"), shift=0.6)
@@ -123,6 +122,7 @@ def test_heteroskedasticity_robust_tests_need_no_identification(rsquared):
     assert not rsquared or (metrics["power"] > 0.4).all()
 
 
+@pytest.mark.slow
 def test_jel_is_conservative_and_modified_jel_is_not():
     design = HahnHausmanKuersteiner(250, 40, 40 / 290, 0.5)
     metrics = rates(design, by_method("HC0", "jel", "mjel"))
@@ -192,6 +192,7 @@ def test_rank_tests_size_and_power():
 @pytest.mark.parametrize(
     ("method", "k", "concentration"), [("effective_f", 3, 30), ("jackknife", 40, 2.5 * np.sqrt(80))]
 )
+@pytest.mark.slow
 def test_weak_instrument_tests_at_their_boundary(method, k, concentration):
     """At the edge of the null, the pre-test ignores the variance that the signal adds."""
     design = HahnHausmanKuersteiner(500, k, concentration / (500 + concentration))

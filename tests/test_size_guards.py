@@ -44,7 +44,7 @@ def test_predict_after_an_interaction_with_45000_columns():
     assert_allclose(predicted, results.fittedvalues[:2])
 
 
-@pytest.mark.parametrize("form", [slow("array"), "sparse", "formula"])
+@pytest.mark.parametrize("form", [slow("array"), slow("sparse"), "formula"])
 def test_40000_instruments_for_500_rows(form):
     data, rng = frame(500), np.random.default_rng(0)
     wide = rng.random((500, 40_000))
@@ -56,6 +56,7 @@ def test_40000_instruments_for_500_rows(form):
             ivjack.TSLS(data["y"], data[["x"]], wide)
 
 
+@pytest.mark.slow
 def test_efron_stein_on_40000_rows():
     values = np.random.default_rng(0).normal(size=40_000)
     results = ivjack.jackknife(np.mean, values)
@@ -89,7 +90,7 @@ def test_what_no_solver_can_hold_is_refused_before_memory_is_taken(monkeypatch, 
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
-@pytest.mark.parametrize("name", ["ujive", "jn2sls", "hful", "feful"])
+@pytest.mark.parametrize("name", ["ujive", "jn2sls", "hful", slow("feful")])
 def test_the_prediction_counts_the_peak(name, solver):
     data = crossed(2000, 1000, 10_000)
     with forced(solver, full=96):
