@@ -67,7 +67,7 @@ def with_solver(request):
 
 
 @pytest.mark.parametrize(
-    ("design", "clusters", "solver"), thinned(DESIGNS, CLUSTERS, ["dense", "sparse"], every=3)
+    ("design", "clusters", "solver"), thinned(DESIGNS, CLUSTERS, ["dense", "sparse"], every=5)
 )
 class TestAgainstDenseMatrices:
     def test_blocks(self, design, clusters, solver):

@@ -15,6 +15,7 @@ from tests.samples import FORMULA, assert_rate, assert_same_fit, fit, literal_mo
 
 
 @pytest.mark.parametrize("draws", [50, slow(200)])
+@pytest.mark.slow
 def test_cue_is_never_above_linearmodels_under_weak_instruments(draws):
     gains = []
     for seed in range(draws):

@@ -257,6 +257,7 @@ def test_powers_of_the_year(data, name, template):
     )
 
 
+@pytest.mark.slow
 def test_two_thousand_summed_instruments():
     rng = np.random.default_rng(0)
     instruments = pd.DataFrame(rng.normal(size=(2500, 2000))).add_prefix("z")

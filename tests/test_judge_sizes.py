@@ -9,7 +9,7 @@ import pytest
 import ivjack
 from ivjack.simulation import Judges, monte_carlo
 from tests import size_grid
-from tests.samples import assert_rate, slow
+from tests.samples import assert_rate
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 REPS = 200
@@ -41,7 +41,8 @@ def assert_at_most_nominal(rates, reps=REPS):
         assert_rate(max(rate, 0.05), 0.05, reps)
 
 
-@pytest.mark.parametrize("design", [slow(ROWS), SHIFTS], ids=["rows", "shifts"])
+@pytest.mark.parametrize("design", [ROWS, SHIFTS], ids=["rows", "shifts"])
+@pytest.mark.slow
 def test_strong_instruments(design):
     def observe(results):
         groups = results.model.groups

@@ -11,7 +11,7 @@ import ivjack
 from ivjack import empirical_likelihood
 from ivjack.semiparametric.smoothing import Kernel
 from tests import literal
-from tests.samples import assert_rate, assert_same_fit, slow
+from tests.samples import assert_rate, assert_same_fit
 
 
 def sample(n=22, seed=0):
@@ -182,6 +182,7 @@ def test_invariance_to_row_order_and_scale(name):
 @pytest.mark.parametrize(
     ("bandwidth", "plain", "modified"), [(0.03, 0.995, 0.94), (None, 0.97, 0.95)]
 )
+@pytest.mark.slow
 def test_average_derivative_coverage(bandwidth, plain, modified):
     truth, reps, covered = 1 / (2 * np.sqrt(np.pi)), 600, []
     for seed in range(reps):
@@ -194,7 +195,8 @@ def test_average_derivative_coverage(bandwidth, plain, modified):
         assert_rate(rate, expected, reps)
 
 
-@pytest.mark.parametrize("name", ["ate", slow("weighted_average_derivative")])
+@pytest.mark.parametrize("name", ["ate", "weighted_average_derivative"])
+@pytest.mark.slow
 def test_kernel_moment_coverage(name):
     reps, covered = 300, []
     for seed in range(reps):

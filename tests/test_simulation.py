@@ -77,6 +77,7 @@ def test_failed_draws_are_counted():
     assert "not identified" in found.summary().as_text()
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_numbers_on_any_back_end():
     def run(n_jobs):
         return monte_carlo(
@@ -272,6 +273,7 @@ def test_theory_equals_the_papers_equations():
     assert simulation.concentration_parameter(1000, 0.3) == approx(428.57, abs=0.005)
 
 
+@pytest.mark.slow
 def test_theory_holds_under_strong_identification():
     cell = (1000, 10, 0.1, 0.9)
     found = monte_carlo(

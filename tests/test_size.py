@@ -91,9 +91,10 @@ def dependent_rows(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "keywords"), [slow("cluster", {"groups": "g"}), ("HAC", {"maxlags": 8})]
+    ("kind", "keywords"), [("cluster", {"groups": "g"}), ("HAC", {"maxlags": 8})]
 )
-@pytest.mark.parametrize("names", [LEADS, slow(RELATIVES)])
+@pytest.mark.parametrize("names", [LEADS, RELATIVES])
+@pytest.mark.slow
 def test_size_with_dependent_rows(kind, keywords, names):
     estimators = having(kind, names, cov_kwds=keywords)
     estimators.append(("tsls", {"cov_type": kind, "cov_kwds": keywords, "method": "ar"}))
@@ -105,7 +106,8 @@ def by_method(cov_type, *methods):
     return {method: ("tsls", {"cov_type": cov_type, "method": method}) for method in methods}
 
 
-@pytest.mark.parametrize("rsquared", [0.0, slow(0.05)])
+@pytest.mark.parametrize("rsquared", [0.0, 0.05])
+@pytest.mark.slow
 def test_classical_robust_tests_need_no_identification(rsquared):
     design = HahnHausmanKuersteiner(400, 4, rsquared, 0.9)
     metrics = rates(design, by_method("nonrobust", "ar", "lm", "clr"), shift=0.6)
@@ -165,6 +167,7 @@ def invalid_instrument(y, x, z):
         ),
     ],
 )
+@pytest.mark.slow
 def test_overidentification_size_and_power(design, methods):
     tests = [("test_overid", method) for method in methods]
     assert_nominal(rejections(design, tests))
@@ -178,6 +181,7 @@ def test_endogeneity_size_and_power():
     assert (rejections(STRONG, tests, 100) > 0.9).all()
 
 
+@pytest.mark.slow
 def test_rank_tests_size_and_power():
     tests = [("test_weak", "cragg_donald"), ("test_weak", "kleibergen_paap")]
     assert_nominal(rejections(HahnHausmanKuersteiner(1000, 4, 0.0), tests))

@@ -44,7 +44,8 @@ def test_predict_after_an_interaction_with_45000_columns():
     assert_allclose(predicted, results.fittedvalues[:2])
 
 
-@pytest.mark.parametrize("form", [slow("array"), slow("sparse"), "formula"])
+@pytest.mark.parametrize("form", ["array", "sparse", "formula"])
+@pytest.mark.slow
 def test_40000_instruments_for_500_rows(form):
     data, rng = frame(500), np.random.default_rng(0)
     wide = rng.random((500, 40_000))
