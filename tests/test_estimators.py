@@ -45,7 +45,7 @@ def literal_fit(model, name, options, clusters):
 
 @pytest.mark.parametrize(
     ("name", "options", "design", "endogenous"),
-    thinned(CASES, DESIGNS, ["x", "x + x2"], every=5),
+    thinned(CASES, DESIGNS, ["x", "x + x2"], every=4),
     ids=case_id,
 )
 def test_equals_the_literal_formula(data, name, options, design, endogenous):
