@@ -20,7 +20,7 @@ from ivjack.inference.sandwich import Errors
 class Automatic(CoefficientTest):
     """``jackknife_score`` from 20 instruments on; below that ``ar``, or ``jackknife_ar`` if the
     controls are many or the clusters too few for ``ar``. Only ``ar`` can follow lags or two kinds
-    of cluster.
+    of cluster, and the score stands in for ``jackknife_ar`` where leverages are sampled.
 
     Attributes
     ----------
@@ -47,14 +47,14 @@ class Automatic(CoefficientTest):
                 self._obstacle = f"no test allows for many controls beside {self._reason}"
         elif count >= MANY_INSTRUMENTS or self._obstacle:
             self.method, self.chosen = "jackknife_score", score
-        elif (has_many_controls or not plain.can_reject()) and design.excluded.is_sampled:
+        elif not has_many_controls and plain.can_reject():
+            self.method, self.chosen = "ar", plain
+        elif design.excluded.is_sampled:
             self.method, self.chosen = "jackknife_score", score
             self._reason += ", and effects too densely linked for jackknife_ar"
-        elif has_many_controls or not plain.can_reject():
+        else:
             self.method, self.chosen = "jackknife_ar", JackknifeAndersonRubin(design, errors, use_t)
             self._reason += " and many controls" if has_many_controls else ", too many for ar here"
-        else:
-            self.method, self.chosen = "ar", plain
 
     @property
     def assumes_constant_effect(self) -> bool:

@@ -6,7 +6,7 @@ from ivjack._typing import FloatArray, IntArray
 from ivjack.design import Design
 from ivjack.inference.sandwich import Errors
 from ivjack.inference.strength import JACKKNIFE_THRESHOLD, rank_degrees
-from ivjack.projection import NotPositiveDefinite, codes
+from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.blockwise.screen import has_quick_blocks, own_form
 from ivjack.projection.small import relative_eigen
 
@@ -44,13 +44,12 @@ def is_quick(design: Design, errors: Errors) -> bool:
     return all(has_quick_blocks(design.excluded, each) for _, each in _clusterings(design, errors))
 
 
-def _clusterings(design: Design, errors: Errors) -> list[tuple[int, IntArray]]:
+def _clusterings(design: Design, errors: Errors) -> list[tuple[float, IntArray]]:
     """Return the clusterings, with their signs, whose noise adds up to that of the covariance."""
     if errors.maxlags:
         # On average, runs of this length give a pair of rows Bartlett's weight.
         return [(1, np.arange(design.nobs) // (errors.maxlags + 1))]
-    signed = [(1, labels) for labels in errors.clusters]
-    return [*signed, (-1, codes.cross(errors.clusters))] if len(signed) == 2 else signed
+    return errors.weighted_clusters(None)
 
 
 def _noise(design: Design, labels: IntArray | None) -> FloatArray:

@@ -14,7 +14,8 @@ from ivjack.inference.dependence import Dependence
 from ivjack.inference.moment_variance import MomentVariance
 from ivjack.inference.sandwich import Errors
 from ivjack.parallel import announce, ongoing
-from ivjack.projection import Columns, check_dense_size, kernels
+from ivjack.projection import Columns, check_dense_size
+from ivjack.projection.solvers.plans import most_entries
 
 Found = TypeVar("Found")
 FEW_COLUMNS = 300
@@ -47,7 +48,7 @@ class _Cost(NamedTuple):
 
     @property
     def fits(self) -> bool:
-        return 8 * self.rows * self.columns * self.copies <= kernels.DENSE_LIMIT_GIB * 2**30
+        return self.rows * self.columns <= most_entries(self.copies)
 
 
 class Route:

@@ -26,6 +26,7 @@ from ivjack.models.newton import Minimum, minimise
 from ivjack.projection import Columns, NotPositiveDefinite, Projection
 from ivjack.projection.kernels import block_diag
 from ivjack.projection.small import inverse_form, relative_eigen
+from ivjack.projection.solvers.plans import WORKING_COPIES
 from ivjack.results.iv import IVResults
 
 SCAN_POINTS = 16
@@ -83,7 +84,7 @@ class ContinuouslyUpdated(IVModel):
     """What CUE and its jackknife share."""
 
     takes_absorb = False
-    dense_copies = 10
+    dense_copies = WORKING_COPIES
 
     def _objective(self, resid: FloatArray) -> Objective:
         try:

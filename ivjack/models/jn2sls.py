@@ -15,6 +15,7 @@ from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel, sandwich
 from ivjack.models.kclass import TSLS
+from ivjack.projection.solvers.plans import WORKING_COPIES
 from ivjack.results.iv import IVResults
 
 
@@ -37,7 +38,7 @@ class IVJackknife(IVModel):
     key, title = "jn2sls", "Jackknife 2SLS"
     drops_unit_leverage = True
     has_leave_one_out = True
-    dense_copies = 10
+    dense_copies = WORKING_COPIES
 
     @cached_property
     def _deletions(self) -> LeaveOneOut:

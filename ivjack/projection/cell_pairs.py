@@ -20,6 +20,7 @@ from ivjack.projection import codes, kernels
 from ivjack.projection.columns import Columns
 from ivjack.projection.kernels import one_hot, row_blocks, scale_rows, to_dense
 from ivjack.projection.solvers import DenseIndicators
+from ivjack.projection.solvers.plans import most_entries
 
 MOST_CANCELLATION = 1e5
 """How far the terms of `by_pieces` may exceed their sum, which then keeps 10 digits."""
@@ -56,7 +57,7 @@ class CellPairs:
             return to_dense(self.in_groups.T @ scale_rows(self.in_groups, self.part.group_mass**-2))
         routes = sorted([self.cells_route(), self.pieces_route()], key=lambda route: route.work)
         for route in routes:
-            fits = 8 * route.numbers <= kernels.DENSE_LIMIT_GIB * 2**30
+            fits = route.numbers <= most_entries(copies=1)
             if fits and route.work <= most_work and (form := route.follow()) is not None:
                 return form
         return None

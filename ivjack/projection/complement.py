@@ -140,7 +140,7 @@ class Complement:
             form += half + half.T
         return form
 
-    @property
+    @cached_property
     def _width(self) -> int:
         """The number of `_candidates`, at most."""
         levels = sum(codes.count_levels(each) for each in self.added.factors)

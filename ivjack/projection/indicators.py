@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.projection.cells import Cells
+from ivjack.projection.columns import Columns
 from ivjack.projection.kernels import scale_rows
 
 RANK_TOLERANCE = 1e-10
@@ -76,13 +77,7 @@ class Indicators(Cells):
         return self.solve(np.concatenate([block.T @ totals for block in self.blocks]))
 
     def _by_cell(self, values: FloatArray) -> FloatArray:
-        coefficients, (first, *others) = self.coefficients(values), self.blocks
-        start = first.shape[1]
-        fitted = first @ coefficients[:start]
-        for block in others:
-            fitted += block @ coefficients[start : start + block.shape[1]]
-            start += block.shape[1]
-        return fitted
+        return Columns(self.blocks) @ self.coefficients(values)
 
     def __matmul__(self, values: FloatArray) -> FloatArray:
         if values.ndim == 2 and not 0 < values.shape[1] <= 4:

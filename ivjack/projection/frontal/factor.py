@@ -18,9 +18,9 @@ class Factor:
     of its border on its own variables."""
 
     def __init__(
-        self, fronts: Fronts, entries: Entries, values: FloatArray, pivoting: Pivoting | None = None
+        self, fronts: Fronts, entries: Entries, values: FloatArray, pivoting: Pivoting = definite
     ) -> None:
-        self.fronts, pivoting = fronts, pivoting or definite
+        self.fronts = fronts
         self.inverses: list[FloatArray] = []
         self.loadings: list[FloatArray] = []
         waiting: dict[int, list[tuple[IntArray, FloatArray]]] = defaultdict(list)
@@ -36,7 +36,7 @@ class Factor:
                 waiting[fronts.parent[front]].append((fronts.in_parent[front], update))
 
     @classmethod
-    def of(cls, fronts: Fronts, matrix: Matrix, pivoting: Pivoting | None = None) -> "Factor":
+    def of(cls, fronts: Fronts, matrix: Matrix, pivoting: Pivoting = definite) -> "Factor":
         listed = matrix.tocoo()
         return cls(fronts, Entries(fronts, fronts, listed.row, listed.col), listed.data, pivoting)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Matrix
 from ivjack.parallel import with_progress
+from ivjack.projection import codes
 
 CALL_SECONDS, ENTRY_SECONDS, PRODUCT_SECONDS = 1.5e-4, 2e-8, 6e-11
 """What a factor and its selected inverse take for each front, entry and term of a product."""
@@ -78,9 +79,7 @@ class Fronts:
     @cached_property
     def position(self) -> IntArray:
         """Each variable's place in `order`."""
-        position = np.empty_like(self.order)
-        position[self.order] = np.arange(len(position))
-        return position
+        return codes.representatives(self.order)
 
     @cached_property
     def own_positions(self) -> list[slice]:
