@@ -43,6 +43,8 @@ class CoefficientTest:
     name: ClassVar[str]
     follows_dependence: ClassVar[bool] = False
     """Whether it follows clusters and lags, or says so itself where it cannot."""
+    refits: ClassVar[bool] = False
+    """Whether it resamples, and so takes the estimator's `KappaRule` as its fourth argument."""
 
     def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
         self.design, self.errors, self.use_t = design, errors, use_t

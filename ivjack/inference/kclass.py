@@ -3,12 +3,24 @@
 ``what`` names the estimator in errors.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import listing
 from ivjack.projection.small import relative_eigen
+
+
+class KappaRule(NamedTuple):
+    """How an estimator chooses ``kappa - 1``: a constant, added to LIML's if ``from_liml``."""
+
+    shift: float
+    from_liml: bool = False
+
+    def excess(self, design: Design, what: str) -> float:
+        return self.shift + (liml_excess(design, what) if self.from_liml else 0.0)
 
 
 def invert_moments(

@@ -12,7 +12,7 @@ from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.design import Design
 from ivjack.exceptions import check_number
 from ivjack.inference.bekker import bekker_cov
-from ivjack.inference.kclass import liml_excess, solve_kclass
+from ivjack.inference.kclass import KappaRule, solve_kclass
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.noise import leave_out_f
@@ -22,6 +22,7 @@ from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel, sandwich
 from ivjack.projection import Columns
+from ivjack.results.handover import IVHandover
 from ivjack.results.iv import IVResults
 
 
@@ -37,12 +38,15 @@ def many_instrument_bias(design: Design, errors: Errors) -> float:
 class KClassFamily(IVModel):
     """The calculations of the k-class; a subclass chooses kappa."""
 
-    def _excess(self) -> float:
-        """Return ``kappa - 1``, which keeps the digits that kappa would lose."""
+    def _kappa_rule(self) -> KappaRule:
         raise NotImplementedError
 
+    def hand_over(self) -> IVHandover:
+        return replace(super().hand_over(), kappa_rule=self._kappa_rule)
+
     def _estimate(self) -> Estimate:
-        design, excess = self.design, self._excess()
+        design = self.design
+        excess = self._kappa_rule().excess(design, self.title)
         slopes, inverse = solve_kclass(design, self.title, excess)
         return self._with_least_squares_controls(
             slopes, design.explained[:, 1:], inverse, kappa=1 + excess
@@ -95,8 +99,8 @@ class KClass(KClassFamily):
             raise TypeError("The k-class needs kappa=: 0 gives OLS and 1 gives 2SLS.")
         self.kappa = check_number("kappa", kappa)
 
-    def _excess(self) -> float:
-        return self.kappa - 1
+    def _kappa_rule(self) -> KappaRule:
+        return KappaRule(self.kappa - 1)
 
     def _estimate(self) -> Estimate:
         estimate, design = super()._estimate(), self.design
@@ -127,8 +131,8 @@ class TSLS(KClassFamily):
     key, title = "tsls", "2SLS"
     has_leave_one_out = True
 
-    def _excess(self) -> float:
-        return 0.0
+    def _kappa_rule(self) -> KappaRule:
+        return KappaRule(0.0)
 
     def leave_one_out(self) -> LeaveOneOut:
         return LeaveOneOut(self.design)
@@ -164,11 +168,11 @@ class Nagar(KClassFamily):
     def _configure(self, modified: bool = False) -> None:
         self.modified = bool(modified)
 
-    def _excess(self) -> float:
+    def _kappa_rule(self) -> KappaRule:
         count = self.design.k_instruments
         if self.modified:
-            return count / self.design.df_first_stage
-        return (count - 2) / (self.design.nobs - count + 2)
+            return KappaRule(count / self.design.df_first_stage)
+        return KappaRule((count - 2) / (self.design.nobs - count + 2))
 
 
 class LIML(KClassFamily):
@@ -193,8 +197,8 @@ class LIML(KClassFamily):
     own_residuals_in = ("sargan", "basmann")
     assumes_constant_effect = True
 
-    def _excess(self) -> float:
-        return liml_excess(self.design, self.title)
+    def _kappa_rule(self) -> KappaRule:
+        return KappaRule(0.0, from_liml=True)
 
     def _cov_bekker(self, estimate: Estimate, errors: Errors) -> FloatArray:
         return bekker_cov(self.design, self.title, estimate.slopes, normal=True)
@@ -236,8 +240,8 @@ class Fuller(LIML):
     def _configure(self, c: float = 1) -> None:
         self.c = check_number("c", c, least=0)
 
-    def _excess(self) -> float:
-        return liml_excess(self.design, self.title, self.c)
+    def _kappa_rule(self) -> KappaRule:
+        return KappaRule(-self.c / self.design.df_first_stage, from_liml=True)
 
 
 @fits(KClass)

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, Self
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals
+from ivjack.inference.kclass import KappaRule
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
 from ivjack.results.labels import Labels
@@ -54,6 +55,8 @@ class IVHandover(Handover):
     has_leave_one_out: bool
     groups: str | None = None
     """The column of the clusters that were left out."""
+    kappa_rule: Callable[[], KappaRule] | None = None
+    """How a bootstrap fits again. Only the k-class has one."""
 
 
 class FittedModel(Protocol):

@@ -22,6 +22,7 @@ from ivjack.exceptions import (
 from ivjack.inference import endogeneity, overid, strength
 from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.jackknife_overid import jackknife_overid
+from ivjack.inference.kclass import KappaRule
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.off_diagonal import hful_residuals
@@ -349,10 +350,24 @@ class IVResults(MakeTablesPlugin, InvertingResults):
         design = self._design_for(method, kind.follows_dependence)
         key = f"{method} {options}"
         if key not in self._prepared:
-            check_keywords(options, list(inspect.signature(kind).parameters)[3:])
+            given = [
+                design,
+                self.errors,
+                self.use_t,
+                *([self._kappa_rule()] if kind.refits else []),
+            ]
+            check_keywords(options, list(inspect.signature(kind).parameters)[len(given) :])
             set_up: Callable[..., CoefficientTest] = kind
-            self._prepared[key] = set_up(design, self.errors, self.use_t, **options)
+            self._prepared[key] = set_up(*given, **options)
         return self._prepared[key]
+
+    def _kappa_rule(self) -> KappaRule:
+        if self._handed.kappa_rule is None:
+            raise ValueError(
+                f"The bootstraps are for the k-class, such as tsls and liml, not for "
+                f"{self._handed.title}."
+            )
+        return self._handed.kappa_rule()
 
     def _described(self, region: ConfidenceSet, options: TestOptions) -> ConfidenceSet:
         return self._prepared[f"{region.method} {options}"].describe(region)

@@ -20,6 +20,9 @@ class TestOptions(TypedDict, total=False):
     residuals: Literal["restricted", "unrestricted"]
     reference: Literal["chi2", "normal"]
     form: Form | None
+    reps: int
+    seed: int
+    weights: Literal["rademacher", "webb"]
 
 
 class InvertingResults(BaseResults):

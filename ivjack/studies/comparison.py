@@ -15,12 +15,13 @@ from ivjack.models.iv import IVModel
 from ivjack.results.iv import IVResults
 from ivjack.results.report import control_notes, instrument_facts, sample_facts
 from ivjack.results.saving import Saved, saved_as
-from ivjack.results.summary import Summarised, Summary, Table, number
+from ivjack.results.summary import Summary, Table, number
 from ivjack.studies.choices import Estimators, read_choices
+from ivjack.studies.exhibit import Exhibit
 
 
 @saved_as("comparison")
-class Comparison(Saved, Summarised, Mapping[str, IVResults]):
+class Comparison(Saved, Exhibit, Mapping[str, IVResults]):
     """The results of several estimators on one sample; ``comparison["HFUL"]`` gives one's.
 
     Attributes
@@ -105,15 +106,6 @@ class Comparison(Saved, Summarised, Mapping[str, IVResults]):
     ) -> plots.Figure:
         """Draw a forest plot, and return the figure."""
         return plots.forest(self, param, alpha, ax)
-
-    def as_text(self) -> str:
-        return self.summary().as_text()
-
-    def as_html(self) -> str:
-        return self.summary().as_html()
-
-    def as_latex(self) -> str:
-        return self.summary().as_latex()
 
 
 @names_keywords
