@@ -8,14 +8,22 @@ from scipy import stats
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import VarianceWarning, check_choice, warn
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
+from ivjack.inference.alone import Projected
+from ivjack.inference.coefficient_test import (
+    CoefficientTest,
+    Intervals,
+    Invertible,
+    quadratic_in_step,
+)
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.moment_forms import MomentForms
 from ivjack.inference.moment_variance import MomentVariance
-from ivjack.inference.outcomes import TestResult
+from ivjack.inference.outcomes import TestResult, f_critical
 from ivjack.inference.route import Route, Work
 from ivjack.inference.sandwich import Errors
 from ivjack.inference.subspace_set import SubspaceSet
+from ivjack.inference.subvector import SubvectorAndersonRubin
+from ivjack.inference.wald_reference import denominator_df
 from ivjack.projection import Columns, NotPositiveDefinite
 from ivjack.projection.small import relative_eigen
 
@@ -41,8 +49,7 @@ class AndersonRubin(CoefficientTest):
         super().__init__(design, errors, use_t)
         check_choice("residuals", residuals, ("restricted", "unrestricted"))
         self.is_restricted = residuals == "restricted"
-        counts = errors.cluster_counts
-        self.df_denom = (min(counts) - 1 if counts else design.df_first_stage) if use_t else None
+        self.df_denom = denominator_df(errors, use_t, design.df_first_stage)
         self._df_resid = None if self.is_restricted else design.df_first_stage
         self._whole: MomentForms | None = None
 
@@ -62,11 +69,11 @@ class AndersonRubin(CoefficientTest):
         return self.design.first_stage_variance(self.axes @ combination)
 
     def _forms_on(self, basis: Columns, combinations: FloatArray) -> MomentForms:
-        scores = Columns.of(*(basis.scale_rows(self._resid(each)) for each in combinations.T))
-        usual = np.repeat([*map(self._usual, combinations.T)], basis.width)
-        meat = self.errors.robust.meat(scores, self._df_resid, usual)
-        moments = basis.cross(self.design.net @ (self.axes @ combinations))
-        return MomentForms(moments, meat.reshape(2 * (combinations.shape[1], basis.width)))
+        usual = [*map(self._usual, combinations.T)]
+        meat = self.errors.robust.joint_meat(
+            basis, self._resid(combinations), self._df_resid, usual
+        )
+        return MomentForms(basis.cross(self.design.net @ (self.axes @ combinations)), meat)
 
     def _whole_forms(self, route: Route) -> MomentForms:
         basis = route.basis  # also announces what will be done with forms that are at hand
@@ -74,7 +81,13 @@ class AndersonRubin(CoefficientTest):
             self._whole = self._forms_on(basis, np.eye(len(self.axes)))
         return self._whole
 
-    def _wald(self, combination: FloatArray) -> float:
+    def forms(self, what: str, cubes: float) -> MomentForms:
+        """Return the moments and their variance at every null, for work of so many K cubed."""
+        return self._whole_forms(self._route_to(what, Work(0, len(self.axes), cubes)))
+
+    def wald(self, combination: FloatArray) -> float:
+        """Return the robust statistic times K, or NaN without a positive variance."""
+
         def solve(variance: MomentVariance) -> FloatArray:
             side = self.design.explained @ (self.axes @ combination)
             return variance.solutions(self._resid(combination), self._usual(combination), [side])
@@ -97,7 +110,7 @@ class AndersonRubin(CoefficientTest):
             return (
                 float(weights @ design.explained_gram @ weights / variance) / design.k_instruments
             )
-        return self._wald(combination) / design.k_instruments
+        return self.wald(combination) / design.k_instruments
 
     def obstacle(self) -> str | None:
         if self.errors.is_homoskedastic or self._has_variance:
@@ -115,7 +128,7 @@ class AndersonRubin(CoefficientTest):
             )
         except NotPositiveDefinite:
             return False
-        return system is not None or not np.isnan(self._wald(origin))
+        return system is not None or not np.isnan(self.wald(origin))
 
     def can_reject(self) -> bool:
         """Tell whether a 5% test has any power: its statistic is at most the number of clusters."""
@@ -139,12 +152,24 @@ class AndersonRubin(CoefficientTest):
             return TestResult(self.name, null, reason=singular_reason(self.design, self.errors))
         return TestResult.f(self.name, null, statistic, count, self.df_denom, assumes)
 
+    def _critical(self, alpha: float) -> float:
+        return f_critical(alpha, self.design.k_instruments, self.df_denom)
+
+    def alone(self, place: int) -> Invertible:
+        if self.errors.is_homoskedastic:
+            return SubvectorAndersonRubin(self, place, self.df_denom)
+
+        def statistic(combination: FloatArray) -> float:
+            forms = self._whole or self.forms(f"the projected {self.name}", cubes=100)
+            value = forms.wald(combination) / self.design.k_instruments
+            # One kind of cluster leaves the variance singular at single points, and no more.
+            return -np.inf if np.isnan(value) and len(self.errors.clusters) == 2 else value
+
+        return Projected(self, place, statistic, self._critical)
+
     def _accepted_steps(self, alpha: float) -> Intervals:
         design, count = self.design, self.design.k_instruments
-        if self.df_denom is None:
-            critical = stats.chi2.isf(alpha, count)
-        else:
-            critical = count * stats.f.isf(alpha, count, self.df_denom)
+        critical = count * self._critical(alpha)
         if not self.errors.is_homoskedastic:
             return self._robust_steps(critical)
         form = design.explained_gram - critical / design.df_first_stage * design.unexplained_gram
@@ -174,9 +199,13 @@ class AndersonRubin(CoefficientTest):
             return self._whole_forms(route).accepted(critical)
         steps, is_undefined = self._whole_forms(route).accepted_or_undefined(critical)
         if is_undefined:
-            warn(
-                "The set has values at which the two-way variance is not positive definite, so "
-                "that the test cannot reject them.",
-                VarianceWarning,
-            )
+            warn_undefined()
         return steps
+
+
+def warn_undefined() -> None:
+    warn(
+        "The set has values at which the two-way variance is not positive definite, so that the "
+        "test cannot reject them.",
+        VarianceWarning,
+    )

@@ -1,5 +1,6 @@
 """``"auto"``: the test of the coefficients that suits the design, however weak the instruments."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,24 +8,27 @@ from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import IVJackWarning, UnequalEffectsWarning, VarianceWarning, counted, warn
 from ivjack.inference import overid
+from ivjack.inference.alone import Projected
 from ivjack.inference.anderson_rubin import AndersonRubin
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.following import NEGLIGIBLE_SHIFT
 from ivjack.inference.jackknife_ar import JackknifeAndersonRubin
 from ivjack.inference.jackknife_overid import disagreement
 from ivjack.inference.jackknife_score import MANY_INSTRUMENTS, JackknifeScore
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
+from ivjack.inference.robust_score import RobustLikelihoodRatio
 from ivjack.inference.sandwich import Errors
 
 
 class Automatic(CoefficientTest):
-    """``jackknife_score`` from 20 instruments on; below that ``ar``, or ``jackknife_ar`` if the
-    controls are many or the clusters too few for ``ar``. Only ``ar`` can follow lags or two kinds
-    of cluster, and the score stands in for ``jackknife_ar`` where leverages are sampled.
+    """``jackknife_score`` from 20 instruments on. Below that ``robust_clr`` where it applies, or
+    else ``ar``; but ``jackknife_ar`` if the controls are many or the clusters too few for ``ar``.
+    The jackknife tests cannot follow lags or two kinds of cluster, and the score stands in for
+    ``jackknife_ar`` where leverages are sampled.
 
     Attributes
     ----------
-    chosen : CoefficientTest
+    chosen : Invertible
     method : str
         Its name in `test_coef`.
     """
@@ -34,27 +38,44 @@ class Automatic(CoefficientTest):
 
     def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
         super().__init__(design, errors, use_t)
-        self._score = score = JackknifeScore(design, errors, use_t)
+        score = JackknifeScore(design, errors, use_t)
+        self._score: Invertible = score
         count, self._obstacle = score.design.k_instruments, score.obstacle()
         self._reason = counted(count, "instrument")
         has_many_controls = score.following.shift > NEGLIGIBLE_SHIFT
-        plain = AndersonRubin(design, errors, use_t)
-        self.chosen: CoefficientTest
+        self._plain = plain = AndersonRubin(design, errors, use_t)
+        self.chosen: Invertible
         if errors.is_dependent and errors.units is None:
-            self.method, self.chosen = "ar", plain
+            self.method, self.chosen = self._among_few()
             self._reason, self._obstacle = "lags or two kinds of cluster", None
             if has_many_controls:
                 self._obstacle = f"no test allows for many controls beside {self._reason}"
         elif count >= MANY_INSTRUMENTS or self._obstacle:
             self.method, self.chosen = "jackknife_score", score
         elif not has_many_controls and plain.can_reject():
-            self.method, self.chosen = "ar", plain
+            self.method, self.chosen = self._among_few()
         elif design.excluded.is_sampled:
             self.method, self.chosen = "jackknife_score", score
             self._reason += ", and effects too densely linked for jackknife_ar"
         else:
             self.method, self.chosen = "jackknife_ar", JackknifeAndersonRubin(design, errors, use_t)
             self._reason += " and many controls" if has_many_controls else ", too many for ar here"
+
+    def _among_few(self) -> tuple[str, CoefficientTest]:
+        """With spare instruments the CLR test has more power, and its set is never empty."""
+        if self.design.k_endogenous == 1 and 1 < self.design.k_instruments < MANY_INSTRUMENTS:
+            conditional = RobustLikelihoodRatio(self.design, self.errors, self.use_t)
+            if not conditional.obstacle():
+                return "robust_clr", conditional
+        return "ar", self._plain
+
+    def alone(self, place: int) -> Invertible:
+        assert isinstance(self.chosen, CoefficientTest) and isinstance(self._score, CoefficientTest)
+        twin = copy(self)
+        twin.chosen, twin.tested = self.chosen.alone(place), [self.tested[place]]
+        if self._has_rival:
+            twin._score = self._score.alone(place)
+        return twin
 
     @property
     def assumes_constant_effect(self) -> bool:
@@ -67,7 +88,8 @@ class Automatic(CoefficientTest):
             if self.assumes_constant_effect
             else "allows unequal effects"
         )
-        return f'"auto" chose {self.method}, for {self._reason}; it {effects}'
+        remark = f'"auto" chose {self.method}, for {self._reason}; it {effects}'
+        return f"{remark}. {self.chosen.remark}" if isinstance(self.chosen, Projected) else remark
 
     def obstacle(self) -> str | None:
         return self._obstacle or self.chosen.obstacle()
@@ -78,8 +100,8 @@ class Automatic(CoefficientTest):
         measure would miss some of the disagreements that make this test reject."""
         if not self.assumes_constant_effect:
             return None
-        if isinstance(self.chosen, AndersonRubin):
-            return pvalue if (pvalue := self.chosen.overid_pvalue()) < 0.05 else None
+        if self.method != "jackknife_ar":
+            return pvalue if (pvalue := self._plain.overid_pvalue()) < 0.05 else None
         return disagreement(self.design, self.errors)
 
     def cautions(self) -> list[IVJackWarning]:

@@ -33,28 +33,18 @@ def quadratic_in_step(form: FloatArray) -> np.polynomial.Polynomial:
     return np.polynomial.Polynomial([form[0, 0], -form[0, 1] - form[1, 0], form[1, 1]])
 
 
-class CoefficientTest:
+class Invertible:
     """A test that is set up once, and then evaluated at any value or inverted.
 
-    Tests see the residual at the null as ``net @ axes @ (1, -steps)``. The steps count from a
-    sensible estimate in units of the data, which keeps the roots of polynomials accurate.
+    It counts the ``tested`` coefficients in steps of ``unit`` from ``origin``, a sensible estimate,
+    which keeps the roots of polynomials accurate. A null is the combination ``(1, -steps)``.
     """
 
-    name: ClassVar[str]
-    follows_dependence: ClassVar[bool] = False
-    """Whether it follows clusters and lags, or says so itself where it cannot."""
-    refits: ClassVar[bool] = False
-    """Whether it resamples, and so takes the estimator's `KappaRule` as its fourth argument."""
-
-    def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
-        self.design, self.errors, self.use_t = design, errors, use_t
-        strong = design.k_endogenous == 1 and design.first_stage_f[0] > 10
-        gram = design.explained_gram if strong else design.net_gram
-        self.origin = np.linalg.solve(gram[1:, 1:], gram[1:, 0])
-        size = np.linalg.norm(design.residuals(self.origin)) or 1.0
-        self.unit = size / np.sqrt(design.net_gram.diagonal()[1:])
-        self.axes = np.diag(np.append(1.0, self.unit)) / size
-        self.axes[1:, 0] = -self.origin / size
+    name: str
+    design: Design
+    tested: list[str]
+    origin: FloatArray
+    unit: FloatArray
 
     def obstacle(self) -> str | None:
         """Return why the test does not apply, if it does not."""
@@ -90,7 +80,7 @@ class CoefficientTest:
         ]
 
     def test(self, values: FloatArray) -> TestResult:
-        null = null_in_words(self.design.names.endogenous, values)
+        null = null_in_words(self.tested, values)
         give(self.cautions())
         if reason := self.obstacle():
             return TestResult(self.name, null, reason=reason)
@@ -111,3 +101,35 @@ class CoefficientTest:
     def _between(self, roots: ArrayLike, accepts: Callable[[FloatArray], bool]) -> Intervals:
         """Return the steps whose combination ``(1, -step)`` is accepted."""
         return accepted_intervals(real_roots(roots), lambda step: accepts(np.array([1.0, -step])))
+
+
+class CoefficientTest(Invertible):
+    """A test of all endogenous coefficients, whose residual is ``net @ axes @ (1, -steps)``."""
+
+    follows_dependence: ClassVar[bool] = False
+    """Whether it follows clusters and lags, or says so itself where it cannot."""
+    refits: ClassVar[bool] = False
+    """Whether it resamples, and so takes the estimator's `KappaRule` as its fourth argument."""
+    most_instruments: ClassVar[float] = np.inf
+    """Results with more instruments do not list it among their methods."""
+
+    def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
+        self.design, self.errors, self.use_t = design, errors, use_t
+        self.tested = design.names.endogenous
+        strong = design.k_endogenous == 1 and design.first_stage_f[0] > 10
+        gram = design.explained_gram if strong else design.net_gram
+        self.origin = np.linalg.solve(gram[1:, 1:], gram[1:, 0])
+        size = np.linalg.norm(design.residuals(self.origin)) or 1.0
+        self.unit = size / np.sqrt(design.net_gram.diagonal()[1:])
+        self.axes = np.diag(np.append(1.0, self.unit)) / size
+        self.axes[1:, 0] = -self.origin / size
+
+    def alone(self, place: int) -> Invertible:
+        """Return the test of one of several endogenous regressors, or say why there is none."""
+        raise ValueError(self._joint_only('use "auto"'))
+
+    def _joint_only(self, reason: str) -> str:
+        return (
+            f"The {self.name} tests all endogenous regressors jointly, with test_coef. It has no "
+            f"form for one of several: {reason}."
+        )

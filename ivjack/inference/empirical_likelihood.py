@@ -1,13 +1,15 @@
 """Jackknife empirical likelihood for instrumental variables (Matsushita and Otsu)."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy import stats
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import IVJackWarning
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals
+from ivjack.inference.alone import Projected
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.following import Following
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.pseudo_values import (
@@ -79,6 +81,12 @@ class JackknifeLikelihood(CoefficientTest):
         )
         statistic = self._values.statistic(-combination[1:])
         return TestResult.chi2(self.name, null, statistic, self.design.k_endogenous, assumes)
+
+    def alone(self, place: int) -> Invertible:
+        def statistic(combination: FloatArray) -> float:
+            return self._values.statistic(-combination[1:] / (combination[0] or 1e-12))
+
+        return Projected(self, place, statistic, partial(stats.chi2.isf, df=len(self.tested)))
 
     def _accepted_steps(self, alpha: float) -> Intervals:
         return self._values.intervals(alpha)

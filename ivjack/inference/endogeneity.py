@@ -5,15 +5,17 @@ import numpy as np
 from ivjack.design import Design
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
+from ivjack.inference.wald_reference import WaldReference
 from ivjack.projection import Columns
 from ivjack.projection.small import inverse_form, inverse_root, relative_eigen
 
-METHODS = {"robust": "Robust regression test of exogeneity", "wu_hausman": "Wu-Hausman test"}
+METHODS = ("robust", "wu_hausman", "c")
+_NAMES = {"robust": "Robust regression test of exogeneity", "wu_hausman": "Wu-Hausman test"}
 
 
-def endogeneity_test(design: Design, errors: Errors, method: str) -> TestResult:
+def endogeneity_test(design: Design, errors: Errors, method: str, use_t: bool) -> TestResult:
     """Add the first-stage residuals to the OLS regression, and test that they do not matter."""
-    name = METHODS[method]
+    name = _NAMES[method]
     null = f"{', '.join(design.names.endogenous)} is exogenous, so OLS is consistent"
     total = design.net_gram[1:, 1:]
     shares, directions = relative_eigen(design.unexplained_gram[1:, 1:], total)
@@ -41,4 +43,5 @@ def endogeneity_test(design: Design, errors: Errors, method: str) -> TestResult:
     if np.isnan(statistic := inverse_form(effects, meat)):
         return TestResult(name, null, reason="its variance estimate is not positive")
     assumes = f"few, valid instruments; allows {errors.allows_for}"
-    return TestResult.chi2(name, null, statistic, count, assumes)
+    remedy = 'The method "c" does not over-reject.'
+    return WaldReference(errors, use_t, df).test(name, null, statistic, count, assumes, remedy)

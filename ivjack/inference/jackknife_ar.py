@@ -8,7 +8,13 @@ from scipy import special, stats
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import IVJackWarning, VarianceWarning, check_choice, warn
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
+from ivjack.inference.alone import Projected
+from ivjack.inference.coefficient_test import (
+    CoefficientTest,
+    Intervals,
+    Invertible,
+    quadratic_in_step,
+)
 from ivjack.inference.following import Following
 from ivjack.inference.jackknife_ratio import CorrectedRatio, Ratio
 from ivjack.inference.outcomes import TestResult
@@ -103,10 +109,21 @@ class JackknifeAndersonRubin(CoefficientTest):
         test = TestResult(self.name, null, statistic, float(pvalue), count, label, assumes)
         return test.in_form(self.form)
 
+    def _critical(self, alpha: float) -> float:
+        if self.is_normal:
+            return float(stats.norm.isf(alpha))
+        count = self.design.k_instruments
+        return float((stats.chi2.isf(alpha, count) - count) / np.sqrt(2 * count))
+
+    def alone(self, place: int) -> Invertible:
+        def statistic(combination: FloatArray) -> float:
+            numerator, spread = self._ratio.parts(combination)
+            return numerator / np.sqrt(spread) if spread > 0 else np.copysign(np.inf, numerator)
+
+        return Projected(self, place, statistic, self._critical)
+
     def _accepted_steps(self, alpha: float) -> Intervals:
-        count, ratio = self.design.k_instruments, self._ratio
-        critical = (stats.chi2.isf(alpha, count) - count) / np.sqrt(2 * count)
-        critical = stats.norm.isf(alpha) if self.is_normal else critical
+        ratio, critical = self._ratio, self._critical(alpha)
 
         def accepts(combination: FloatArray) -> bool:
             # Where the variance is not positive, the limit as it falls to 0 decides.

@@ -23,6 +23,9 @@ class KappaRule(NamedTuple):
         return self.shift + (liml_excess(design, what) if self.from_liml else 0.0)
 
 
+LIML_RULE = KappaRule(0.0, from_liml=True)
+
+
 def invert_moments(
     design: Design, what: str, moments: FloatArray, norms: FloatArray | None = None
 ) -> FloatArray:

@@ -6,12 +6,17 @@ from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.empirical_likelihood import JackknifeLikelihood, ModifiedJackknifeLikelihood
 from ivjack.inference.jackknife_ar import JackknifeAndersonRubin
 from ivjack.inference.jackknife_score import JackknifeScore
+from ivjack.inference.robust_score import RobustLikelihoodRatio, RobustScore
 from ivjack.inference.score import ConditionalLikelihoodRatio, Score
+from ivjack.inference.tf import AdjustedT
 
 COEFFICIENT_TESTS: dict[str, type[CoefficientTest]] = {
     "ar": AndersonRubin,
     "lm": Score,
     "clr": ConditionalLikelihoodRatio,
+    "robust_lm": RobustScore,
+    "robust_clr": RobustLikelihoodRatio,
+    "tf": AdjustedT,
     "jackknife_ar": JackknifeAndersonRubin,
     "jel": JackknifeLikelihood,
     "mjel": ModifiedJackknifeLikelihood,

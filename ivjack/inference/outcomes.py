@@ -2,11 +2,11 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from scipy import special
+from scipy import special, stats
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +26,11 @@ class TestResult:
     assumes : str
         What the p-value takes for granted.
     critical_value : float or None
-        The customary threshold, for tests of instrument strength.
+        The customary threshold, for tests of instrument strength and for tF at 5%.
+    critical_values : dict or None
+        The thresholds above which instruments are strong, at the 5% level. For ``"effective_f"``
+        the keys are the tolerated bias, such as ``0.1``; for ``"cragg_donald"`` they are such as
+        ``("bias", 0.1)`` and ``("size", 0.1)``.
     reason : str or None
         Why the test does not apply; None if it does.
     form : {"published", "corrected"} or None
@@ -34,7 +38,7 @@ class TestResult:
     method : str or None
         The method that ``"auto"`` chose.
     remark : str
-        Why it chose that, and whether that assumes a constant effect.
+        More on the method, such as why ``"auto"`` chose it.
     """
 
     __test__ = False  # not a test for pytest to collect
@@ -51,6 +55,9 @@ class TestResult:
     form: str | None = None
     method: str | None = None
     remark: str = ""
+    critical_values: Mapping[float, float] | Mapping[tuple[str, float], float] | None = field(
+        default=None, hash=False
+    )
 
     @classmethod
     def chi2(cls, name: str, null: str, statistic: float, df: int, assumes: str) -> "TestResult":
@@ -72,6 +79,13 @@ class TestResult:
     def in_form(self, form: str) -> "TestResult":
         return replace(self, name=f"{self.name}, {form} form", form=form)
 
+    def _threshold_rows(self) -> dict[str, str]:
+        cells: dict[str, list[str]] = {}
+        for key, value in (self.critical_values or {}).items():
+            harm, most = key if isinstance(key, tuple) else ("bias", key)
+            cells.setdefault(f"By {harm}", []).append(f"{value:.2f} for {most:.0%}")
+        return {harm: ", ".join(each) for harm, each in cells.items()}
+
     def __repr__(self) -> str:
         rows = {"Null": self.null}
         if self.reason is not None:
@@ -81,6 +95,7 @@ class TestResult:
             rows["P-value"] = f"{self.pvalue:.4f}  from {self.distribution}"
             if self.critical_value is not None:
                 rows["Threshold"] = f"{self.critical_value:.2f}"
+            rows |= self._threshold_rows()
             rows["Assumes"] = self.assumes
         if self.remark:
             rows["Method"] = self.remark
@@ -145,6 +160,13 @@ class ConfidenceSet:
     def __repr__(self) -> str:
         line = f"{100 * (1 - self.alpha):g}% confidence set for {self.name} ({self.method}): {self}"
         return f"{line}\n  {self.remark}" if self.remark else line
+
+
+def f_critical(alpha: float, df: int, df_denom: int | None) -> float:
+    """Return the critical value of `TestResult.f`."""
+    if df_denom is None:
+        return float(special.chdtri(df, alpha)) / df
+    return float(stats.f.isf(alpha, df, df_denom))
 
 
 def accepted_intervals(

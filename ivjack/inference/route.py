@@ -14,7 +14,8 @@ from ivjack.inference.dependence import Dependence
 from ivjack.inference.moment_variance import MomentVariance
 from ivjack.inference.sandwich import Errors
 from ivjack.parallel import announce, ongoing
-from ivjack.projection import Columns, check_dense_size
+from ivjack.projection import Columns, check_dense_size, codes, scale_rows
+from ivjack.projection.kernels import one_hot
 from ivjack.projection.solvers.plans import most_entries
 
 Found = TypeVar("Found")
@@ -110,12 +111,27 @@ class Route:
             check_dense_size(cost.rows, cost.columns, self.what, advice, cost.copies)
         announce(self.what, cost.operations)
         if cost is self._factored:
-            return excluded.basis
+            return self._by_cell(excluded.basis)
         vectors = (excluded @ each for each in random_vectors(self.design.nobs))
         columns = extended(excluded.__matmul__, [], islice(vectors, excluded.rank))
         if len(columns) < excluded.rank:
             return excluded.basis
         return Columns.of(np.array(columns).T)
+
+    def _by_cell(self, basis: Columns) -> Columns:
+        """Write a basis with few distinct rows on their indicators, which multiply faster."""
+        if basis.is_dense or self._dense_columns or self.design.span.sparse:
+            return basis
+        cells, row_scale = (
+            self.design.span.distinct_rows(None, basis.raw_width),
+            self.design.row_scale,
+        )
+        if cells is None:
+            return basis
+        examples = codes.representatives(cells)
+        table = basis.take(examples).toarray()
+        table = table if row_scale is None else scale_rows(table, 1 / row_scale[examples])
+        return Columns((one_hot(cells, len(examples), row_scale),), table)
 
     @property
     def _can_form(self) -> bool:

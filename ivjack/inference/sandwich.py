@@ -1,12 +1,13 @@
 """What is assumed of the errors, and the variance of a sum of scores under that assumption."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.design.sources import UsedRows
+from ivjack.design import Regression
+from ivjack.design.nested import nested_count
 from ivjack.exceptions import check_count, unknown_name
 from ivjack.projection import Columns, codes
 from ivjack.projection.kernels import one_hot
@@ -15,7 +16,8 @@ ROUNDING_SHARE = 1e-13
 """Of the variance that independent, equal errors would give. Rounding leaves up to 1e-15."""
 _KEYS = {
     "nonrobust": ("use_correction",),
-    "cluster": ("groups", "use_correction"),
+    "cluster": ("groups", "use_correction", "count_nested"),
+    "hte": ("groups", "use_correction", "count_nested"),
     "HAC": ("maxlags", "use_correction"),
 }
 _WORDS = {
@@ -48,9 +50,11 @@ class Errors:
     use_correction: bool = False
     left_out: IntArray | None = None
     """The clusters that the estimator leaves out, if it does."""
+    uncounted: int = 0
+    """How many effects the small-sample factor leaves out, as nested in the clusters."""
 
     @classmethod
-    def read(cls, cov_type: str, cov_kwds: Mapping[str, object], rows: UsedRows) -> "Errors":
+    def read(cls, cov_type: str, cov_kwds: Mapping[str, object], design: Regression) -> "Errors":
         for key in cov_kwds:
             if key not in _KEYS.get(cov_type, ()):
                 owners = [f'cov_type="{name}"' for name, keys in _KEYS.items() if key in keys]
@@ -59,12 +63,20 @@ class Errors:
                         f"cov_kwds[{key!r}] needs {' or '.join(owners)}, not {cov_type!r}."
                     )
                 raise ValueError(unknown_name("cov_kwds key", key, _KEYS.get(cov_type, ())))
-        by_default = cov_type in ("HC1", "nonrobust", "cluster")
+        is_clustered = cov_type == "cluster" or bool({"groups", "count_nested"} & set(cov_kwds))
+        by_default = is_clustered or cov_type in ("HC1", "nonrobust")
         errors = cls(cov_type, use_correction=bool(cov_kwds.get("use_correction", by_default)))
-        if cov_type == "cluster":
+        if is_clustered:
             if cov_kwds.get("groups") is None:
-                raise ValueError('cov_type="cluster" needs cov_kwds={"groups": "column name"}.')
-            return replace(errors, clusters=tuple(rows.clusters(cov_kwds["groups"])))
+                raise ValueError(
+                    f'cov_type="{cov_type}" needs cov_kwds={{"groups": "column name"}}'
+                    f"{'' if cov_type == 'cluster' else ' for these options'}."
+                )
+            clusters = tuple(design.variables.rows.clusters(cov_kwds["groups"]))
+            if not isinstance(counts := cov_kwds.get("count_nested", True), bool | np.bool_):
+                raise TypeError(f"count_nested must be True or False, not {counts!r}.")
+            uncounted = 0 if counts else nested_count(design, clusters)
+            return replace(errors, clusters=clusters, uncounted=uncounted)
         if cov_type == "HAC":
             if "maxlags" not in cov_kwds:
                 raise ValueError('cov_type="HAC" needs cov_kwds={"maxlags": number of lags}.')
@@ -106,7 +118,9 @@ class Errors:
         """These errors for a plain sandwich: HC0 or ``cluster`` stands in for any other."""
         if self.cov_type in ("HC1", "cluster", "HAC"):
             return self
-        return Errors("cluster", self.clusters, use_correction=True) if self.clusters else Errors()
+        if not self.clusters:
+            return Errors()
+        return Errors("cluster", self.clusters, use_correction=True, uncounted=self.uncounted)
 
     def meat(
         self, scores: Columns, df_resid: int | None = None, usual: FloatArray | float = 0.0
@@ -134,6 +148,14 @@ class Errors:
                 meat += (1 - lag / (self.maxlags + 1)) * (lagged + lagged.T)
         return without_rounding(meat, usual) * self.correction(nobs, df_resid)
 
+    def joint_meat(
+        self, basis: Columns, resid: FloatArray, df_resid: int | None, usual: Sequence[float]
+    ) -> FloatArray:
+        """Return the `meat` of a basis times residuals a and b, as ``[a, :, b, :]``."""
+        scores = Columns.of(*(basis.scale_rows(each) for each in resid.T))
+        meat = self.meat(scores, df_resid, np.repeat(usual, basis.width))
+        return meat.reshape(2 * (len(usual), basis.width))
+
     def weighted_clusters(self, df_resid: int | None) -> list[tuple[float, IntArray]]:
         """Return the clusterings whose variances add up to the `meat`, each with its weight."""
         signed = [(1.0, labels) for labels in self.clusters]
@@ -149,7 +171,12 @@ class Errors:
 
     def correction(self, nobs: int, df_resid: int | None) -> float:
         """Return the factor by which the `meat` makes up for the fitted coefficients."""
-        return nobs / df_resid if self.use_correction and df_resid else 1.0
+        return nobs / (df_resid + self.uncounted) if self.use_correction and df_resid else 1.0
+
+    def largest_factor(self, nobs: int, df_resid: int) -> float:
+        """Return the whole small-sample factor; of two kinds of cluster, that of the fewer."""
+        weights = (weight for weight, _ in self.weighted_clusters(df_resid))
+        return self.correction(nobs, df_resid) * max(weights, default=1.0)
 
     def supports(self, restrictions: int) -> bool:
         """Whether there are enough clusters to test so many restrictions."""

@@ -7,11 +7,13 @@ least and largest values that s takes. So their sets end where a quadratic has i
 from functools import cached_property
 
 import numpy as np
-from scipy import integrate, optimize, special, stats
+from scipy import stats
 
 from ivjack._typing import FloatArray
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals
+from ivjack.inference import conditional
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.subvector import SubvectorLikelihoodRatio
 from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.small import inverse_form, relative_eigen
 
@@ -64,6 +66,9 @@ class Score(_Homoskedastic):
 
     name = "Kleibergen's LM test"
 
+    def alone(self, place: int) -> Invertible:
+        raise ValueError(self._joint_only('its objective has several minima; use "clr" or "ar"'))
+
     def _statistic(self, combination: FloatArray) -> float:
         if self.design.k_instruments == self.design.k_endogenous:
             return self._ratio(combination)
@@ -95,36 +100,21 @@ class ConditionalLikelihoodRatio(_Homoskedastic):
 
     def obstacle(self) -> str | None:
         if self.design.k_endogenous > 1:
-            return 'it is defined for one endogenous regressor; use "ar" or "lm"'
+            return 'it is defined for one endogenous regressor; choose one with param=, or use "ar"'
         return super().obstacle()
 
-    def _pvalue(self, statistic: float) -> float:
-        """Return ``P(A / statistic + B / largest > 1)``, for A chi2(1) and B chi2(K - 1)."""
-        df, largest, root = self.design.k_instruments - 1, self._range[1], np.sqrt(statistic)
-        tail = float(special.chdtrc(1, statistic))
-        if not df or not statistic:
-            return tail
-
-        def density(angle: float) -> float:
-            normal = np.sqrt(2 / np.pi) * np.exp(-statistic * np.cos(angle) ** 2 / 2)
-            return special.chdtrc(df, largest * np.sin(angle) ** 2) * normal * root * np.sin(angle)
-
-        # With strong instruments the integrand is a spike near 0.
-        reach = np.arcsin(min(1.0, np.sqrt(special.chdtri(df, 1e-18) / largest)))
-        return tail + integrate.quad(density, 0, reach, epsabs=1e-13, epsrel=1e-11, limit=200)[0]
+    def alone(self, place: int) -> Invertible:
+        return SubvectorLikelihoodRatio(self, place)
 
     def _test(self, combination: FloatArray, null: str) -> TestResult:
-        statistic = float(max(self._ratio(combination) - self._range[0], 0))
-        label, count = "its conditional distribution", self.design.k_instruments
-        return TestResult(
-            self.name, null, statistic, self._pvalue(statistic), count, label, _ASSUMES
-        )
+        (least, largest), count = self._range, self.design.k_instruments
+        statistic = float(max(self._ratio(combination) - least, 0))
+        pvalue = conditional.conditional_pvalue(statistic, largest, count - 1)
+        return TestResult(self.name, null, statistic, pvalue, count, conditional.LABEL, _ASSUMES)
 
     def _accepted_steps(self, alpha: float) -> Intervals:
-        # The conditional critical value lies below that of chi2(K).
-        most = min(float(np.ptp(self._range)), stats.chi2.isf(alpha, self.design.k_instruments) + 1)
-        if self._pvalue(most) >= alpha:
+        (least, largest), df = self._range, self.design.k_instruments - 1
+        if np.isinf(critical := conditional.conditional_critical(alpha, least, largest, df)):
             return [(-np.inf, np.inf)]
-        critical = optimize.brentq(lambda z: self._pvalue(z) - alpha, 0, most)
-        roots = self._below_largest_by(np.ptp(self._range) - critical)
-        return self._between(roots, lambda each: self._ratio(each) <= self._range[0] + critical)
+        roots = self._below_largest_by(largest - least - critical)
+        return self._between(roots, lambda each: self._ratio(each) <= least + critical)

@@ -213,7 +213,9 @@ class IVModel(BaseModel):
             One of the class's ``cov_types``; by default the first.
         cov_kwds : dict, optional
             ``groups`` (one or two column names or arrays) for ``"cluster"``, ``maxlags`` for
-            ``"HAC"``, and ``use_correction`` for these and ``"nonrobust"``.
+            ``"HAC"``, and ``use_correction`` for these and ``"nonrobust"``. With clusters,
+            ``count_nested=False`` leaves the effects nested in them out of that correction.
+            ``"hte"`` takes the options of ``"cluster"``, if there are clusters.
         use_t : bool
             Use Student's t and F in place of the normal and chi-squared distributions.
 
@@ -303,7 +305,7 @@ class IVModel(BaseModel):
     def _errors(self, cov_type: str, cov_kwds: dict[str, object]) -> Errors:
         if "groups" in cov_kwds and "cluster" not in self.cov_types:
             raise ValueError(f"{self.title} takes no groups in cov_kwds. {self._for_clusters()}")
-        return Errors.read(cov_type, cov_kwds, self.design.variables.rows)
+        return Errors.read(cov_type, cov_kwds, self.design)
 
     def _sandwich(self, estimate: Estimate, errors: Errors) -> FloatArray:
         """`sandwich`, for the ``_cov_<name>`` methods of outside estimators."""
@@ -360,6 +362,20 @@ def sandwich(model: IVModel, estimate: Estimate, errors: Errors) -> FloatArray:
     """The plain sandwich, for any of ``"HC0"``, ``"HC1"``, ``"cluster"`` and ``"HAC"``."""
     scores = estimate.instruments.scale_rows(estimate.resid)
     return estimate.sandwich(errors.meat(scores, model.design.df_resid))
+
+
+def hte_sandwich(
+    model: IVModel, estimate: Estimate, errors: Errors, added: FloatArray
+) -> FloatArray:
+    """The sandwich whose slopes' scores gain each row's influence through the first stage.
+
+    That vanishes in large samples only if the effect is constant.
+    """
+    scores, count = estimate.instruments.scale_rows(estimate.resid), added.shape[1]
+    width = scores.width
+    adding = np.vstack([np.eye(width), np.eye(count, width, width - count)])
+    meat = errors.meat(Columns.of(scores, added), model.design.df_resid)
+    return estimate.sandwich(adding.T @ meat @ adding)
 
 
 def _undeclared(model: type[IVModel], cov_type: str) -> Callable[..., FloatArray]:

@@ -8,14 +8,15 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from ivjack._typing import Column, Data, Effects, EvalEnv, IntArray, Missing
+from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, IntArray, Missing
 from ivjack.exceptions import check_choice
 from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.off_diagonal import OffDiagonalMoments
+from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
-from ivjack.models.iv import sandwich
+from ivjack.models.iv import hte_sandwich, sandwich
 from ivjack.models.off_diagonal import OffDiagonalModel
 from ivjack.projection import Columns, scale_rows
 from ivjack.results.iv import IVResults
@@ -43,11 +44,6 @@ class JIVE(OffDiagonalModel):
     """
 
     key, title = "jive", "JIVE"
-    covariances: ClassVar[Covariances] = {
-        **OffDiagonalModel.covariances,
-        "HC0": sandwich,
-        "cluster": sandwich,
-    }
     controls_per_strength = 0.1
 
     def _configure(self, variant: int = 1, reverse: bool = False) -> None:
@@ -64,10 +60,31 @@ class JIVE(OffDiagonalModel):
         count = self.design.k_endogenous
         if self.reverse and count > 1:
             raise ValueError(f"reverse=True needs one endogenous regressor, not {count}.")
+        sources = self._sources
+        return self._first_variant(sources) if self.variant == 1 else self._second_variant(sources)
+
+    @property
+    def _sources(self) -> IntArray:
+        """The columns of ``[y, D]`` that the instruments are made from."""
         # The reverse regression solves the same equations with instruments made from y, and
         # their sandwich is what the delta method gives.
-        sources = np.arange(1) if self.reverse else np.arange(1, count + 1)
-        return self._first_variant(sources) if self.variant == 1 else self._second_variant(sources)
+        return np.arange(1) if self.reverse else np.arange(1, self.design.k_endogenous + 1)
+
+    def _cov_hte(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        projection, resid = self.design.instruments, estimate.resid
+        if self.variant == 1:
+            resid = resid * projection.leverages.inflation()
+        noise = self.design.unexplained[:, self._sources]
+        return hte_sandwich(
+            self, estimate, errors, scale_rows(noise, projection.off_diagonal(resid))
+        )
+
+    covariances: ClassVar[Covariances] = {
+        **OffDiagonalModel.covariances,
+        "HC0": sandwich,
+        "cluster": sandwich,
+        "hte": _cov_hte,
+    }
 
     def _first_variant(self, sources: IntArray) -> Estimate:
         design = self.design
@@ -120,7 +137,7 @@ def jive(
     subset: Column | None = None,
     missing: Missing = "drop",
     eval_env: EvalEnv | None = None,
-    cov_type: Literal["many", "HC0", "cluster"] | None = None,
+    cov_type: Literal["many", "HC0", "cluster", "hte"] | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool = False,
 ) -> IVResults:

@@ -12,7 +12,7 @@ from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.design import Design
 from ivjack.exceptions import check_number
 from ivjack.inference.bekker import bekker_cov
-from ivjack.inference.kclass import KappaRule, solve_kclass
+from ivjack.inference.kclass import LIML_RULE, KappaRule, solve_kclass
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.noise import leave_out_f
@@ -20,8 +20,8 @@ from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
-from ivjack.models.iv import IVModel, sandwich
-from ivjack.projection import Columns
+from ivjack.models.iv import IVModel, hte_sandwich, sandwich
+from ivjack.projection import Columns, scale_rows
 from ivjack.results.handover import IVHandover
 from ivjack.results.iv import IVResults
 
@@ -118,7 +118,8 @@ class KClass(KClassFamily):
 class TSLS(KClassFamily):
     """Two-stage least squares.
 
-    It is biased towards OLS when the instruments are many or weak.
+    It is biased towards OLS when the instruments are many or weak. If there are spare ones and the
+    effect differs between rows, only ``cov_type="hte"`` is valid.
 
     {arguments}
 
@@ -140,7 +141,16 @@ class TSLS(KClassFamily):
     def _cov_jackknife(self, estimate: Estimate, errors: Errors) -> FloatArray:
         return self.leave_one_out().cov()
 
-    covariances: ClassVar[Covariances] = {**KClassFamily.covariances, "jackknife": _cov_jackknife}
+    def _cov_hte(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        fitted = self.design.explained @ np.append(1.0, -estimate.slopes)
+        added = scale_rows(self.design.unexplained[:, 1:], fitted)
+        return hte_sandwich(self, estimate, errors, added)
+
+    covariances: ClassVar[Covariances] = {
+        **KClassFamily.covariances,
+        "jackknife": _cov_jackknife,
+        "hte": _cov_hte,
+    }
 
     def biases(self, errors: Errors) -> list[str]:
         if many_instrument_bias(self.design, errors) > 1:
@@ -198,7 +208,7 @@ class LIML(KClassFamily):
     assumes_constant_effect = True
 
     def _kappa_rule(self) -> KappaRule:
-        return KappaRule(0.0, from_liml=True)
+        return LIML_RULE
 
     def _cov_bekker(self, estimate: Estimate, errors: Errors) -> FloatArray:
         return bekker_cov(self.design, self.title, estimate.slopes, normal=True)
@@ -273,7 +283,8 @@ def tsls(
     subset: Column | None = None,
     missing: Missing = "drop",
     eval_env: EvalEnv | None = None,
-    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "jackknife"] | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "jackknife", "hte"]
+    | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool = False,
 ) -> IVResults:

@@ -1,14 +1,18 @@
 """What the summary of an IV estimate says: sample, cheap diagnostics, and when not to trust it."""
 
+import math
 from collections.abc import Mapping
 
 from ivjack.design import Design, Regression
+from ivjack.design.nested import nested_count
 from ivjack.design.sources import UsedRows
 from ivjack.exceptions import listing
 from ivjack.inference import strength
+from ivjack.inference.sandwich import Errors
 from ivjack.results.advice import Judged, advice
 from ivjack.results.summary import Report, number
 
+NOTABLE_RATIO = 1.05
 _FOUND = {"kappa": ("kappa", ".9g"), "alpha": ("alpha", ".6g"), "j_stat": ("Hansen's J", ".3f")}
 
 
@@ -55,6 +59,24 @@ def _rough_notes(judged: Judged) -> list[str]:
     return notes
 
 
+def _nested_notes(design: Design, errors: Errors) -> list[str]:
+    """Say how the small-sample factor treats effects within clusters, where that matters."""
+    if not errors.clusters or not errors.use_correction:
+        return []
+    if errors.uncounted:
+        return [f"Their small-sample factor leaves out {errors.uncounted:,} effects in clusters."]
+    if design.k_controls <= (NOTABLE_RATIO**2 - 1) * design.df_resid:
+        return []
+    count = nested_count(design, errors.clusters)
+    if (ratio := math.sqrt(1 + count / design.df_resid)) <= NOTABLE_RATIO:
+        return []
+    return [
+        f"Their small-sample factor counts {count:,} effects that are nested in the clusters, "
+        f'which makes them {ratio - 1:.0%} larger. With "count_nested": False in cov_kwds it does '
+        "not, as in reghdfe and fixest."
+    ]
+
+
 def iv_report(judged: Judged, found: Mapping[str, float]) -> Report:
     """Describe an estimate, and say when not to trust it."""
     design, errors = judged.design, judged.errors
@@ -86,8 +108,12 @@ def iv_report(judged: Judged, found: Mapping[str, float]) -> Report:
     notes += control_notes(design) + remarks.notes + _rough_notes(judged)
     verb = "assume" if errors.is_homoskedastic else "allow for"
     notes.append(f"Standard errors {verb} {errors.allows_for}.")
+    notes += _nested_notes(design, errors)
     if errors.is_dependent:
-        notes.append("The F statistics above assume independent rows; first_stage() does not.")
+        notes.append(
+            "The F statistics above assume independent rows, and all but the effective F "
+            "homoskedastic errors; first_stage() has robust ones."
+        )
     cautions = advice(judged, remarks)
     if not found.get("converged", True):
         cautions.append("The search did not converge, so the estimate may not be a minimum.")

@@ -1,5 +1,6 @@
 """The first stage and the reduced form."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 
@@ -10,11 +11,22 @@ from scipy import sparse, special
 from ivjack._typing import FloatArray
 from ivjack.design import Controls, Design
 from ivjack.design.variables import ControlColumns
-from ivjack.exceptions import Unavailable, VarianceWarning, check_choice, listing, silenced, warn
+from ivjack.exceptions import (
+    IVJackWarning,
+    Unavailable,
+    VarianceWarning,
+    check_choice,
+    give,
+    listing,
+    silenced,
+    warn,
+)
 from ivjack.inference import strength
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
+from ivjack.inference.robust_stage import RobustStage
 from ivjack.inference.route import Work
 from ivjack.inference.sandwich import ROUNDING_SHARE, Errors
+from ivjack.inference.wald_reference import WaldReference
 from ivjack.parallel import announce
 from ivjack.projection import Columns, check_dense_size, codes
 from ivjack.projection.kernels import one_hot
@@ -29,9 +41,14 @@ _LABELS = {
     "robust_f": "Robust F",
     "robust_f_pvalue": "  p-value",
     "effective_f": "Effective F",
-    "conditional_f": "Conditional F",
+    "conditional_f": "Conditional F (homoskedastic)",
     "conditional_f_pvalue": "  p-value",
+    "robust_conditional_f": "Robust conditional F",
+    "robust_conditional_f_pvalue": "  p-value",
+    "shea_rsquared": "Shea's R-squared",
 }
+_GIVEN_OTHERS = tuple(_LABELS)[-5:]
+"""What only the first stage has."""
 
 
 class Stage(Summarised):
@@ -47,15 +64,21 @@ class Stage(Summarised):
         The classical statistics of the excluded instruments.
     robust_f, robust_f_pvalue : Series
         The Wald statistic divided by the number of instruments. It follows the results'
-        clusters or lags, and is HC0 otherwise.
+        clusters or lags, and is HC0 otherwise. The p-value is from F under ``use_t``.
     effective_f : Series
         Montiel Olea and Pflueger's, under the same covariance.
     conditional_f, conditional_f_pvalue : Series
         Sanderson and Windmeijer's, which assumes homoskedasticity. First stage only.
+    robust_conditional_f, robust_conditional_f_pvalue : Series
+        The same under the robust covariance, always with its small-sample factor.
+    shea_rsquared : Series
+        The partial R-squared of each regressor apart from the others. First stage only.
     """
 
-    def __init__(self, design: Design, errors: Errors, is_first: bool) -> None:
-        self._design, self._errors = design, errors.robust
+    _use_t = False
+
+    def __init__(self, design: Design, errors: Errors, is_first: bool, use_t: bool = False) -> None:
+        self._design, self._errors, self._use_t = design, errors.robust, use_t
         self._title = "First stage" if is_first else "Reduced form"
         names = design.names
         self._columns = {names.outcome: 0}
@@ -75,7 +98,8 @@ class Stage(Summarised):
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         self._warn_of_nan(robust=self._robust_f, effective=self._effective_f)
-        names = [name for name in _LABELS if self._is_first or "conditional" not in name]
+        give(self._cautions(self._design.k_instruments))
+        names = [name for name in _LABELS if self._is_first or name not in _GIVEN_OTHERS]
         with silenced():
             return pd.DataFrame({name: getattr(self, name) for name in names})
 
@@ -106,19 +130,33 @@ class Stage(Summarised):
 
     @cached_property
     def robust_f_pvalue(self) -> pd.Series:
-        count = self._design.k_instruments
-        pvalues = special.chdtrc(count, count * self.robust_f.to_numpy())
-        return self._series("robust_f_pvalue", pvalues)
+        return self._pvalues(self.robust_f, self._design.k_instruments)
+
+    @property
+    def _reference(self) -> WaldReference:
+        return WaldReference(self._errors, self._use_t, self._design.df_first_stage)
+
+    def _cautions(self, restrictions: int) -> list[IVJackWarning]:
+        remedy = strength.FEW_CLUSTERS_REMEDY if self._is_first else ""
+        return self._reference.cautions(restrictions, "the robust F", remedy)
+
+    def _pvalues(self, statistics: pd.Series, restrictions: int) -> pd.Series:
+        give(self._cautions(restrictions))
+        pvalues = [self._reference.pvalue(each, restrictions) for each in statistics]
+        return self._series(f"{statistics.name}_pvalue", np.array(pvalues))
 
     @cached_property
     def effective_f(self) -> pd.Series:
         self._warn_of_nan(effective=self._effective_f)
         return self._series("effective_f", self._effective_f)
 
+    def _check_first(self, what: str) -> None:
+        if not self._is_first:
+            raise Unavailable(f"The reduced form has no {what}; the first stage has.")
+
     @cached_property
     def conditional_f(self) -> pd.Series:
-        if not self._is_first:
-            raise Unavailable("The reduced form has no conditional F; the first stage has.")
+        self._check_first("conditional F")
         return self._series("conditional_f", strength.conditional_f(self._design))
 
     @cached_property
@@ -128,12 +166,37 @@ class Stage(Summarised):
         return self._series("conditional_f_pvalue", pvalues)
 
     @cached_property
-    def _regressions(self) -> list[strength.RobustStage]:
-        design, what = self._design, f"the robust F of the {self._title.lower()}"
-        combinations = np.eye(design.k_endogenous + 1)[list(self._columns.values())]
-        return [
-            strength.RobustStage(design, self._errors, each, what, Work()) for each in combinations
-        ]
+    def robust_conditional_f(self) -> pd.Series:
+        self._check_first("conditional F")
+        design, errors, df = self._design, self._errors, self._design.df_first_stage
+        if design.k_endogenous == 1:
+            walds = self._robust_f * design.k_instruments
+        else:
+            walds = np.array(
+                [self._robust(each).wald() for each in strength.given_others(design).T]
+            )
+        if not errors.use_correction:
+            walds = walds / replace(errors, use_correction=True).largest_factor(design.nobs, df)
+        self._warn_of_nan(**{"robust conditional": walds})
+        return self._series("robust_conditional_f", walds / strength.rank_degrees(design))
+
+    @cached_property
+    def robust_conditional_f_pvalue(self) -> pd.Series:
+        return self._pvalues(self.robust_conditional_f, strength.rank_degrees(self._design))
+
+    @cached_property
+    def shea_rsquared(self) -> pd.Series:
+        self._check_first("R-squared of Shea's")
+        return self._series("shea_rsquared", strength.shea_rsquared(self._design))
+
+    def _robust(self, combination: FloatArray) -> RobustStage:
+        what = f"the robust F of the {self._title.lower()}"
+        return RobustStage(self._design, self._errors, combination, what, Work())
+
+    @cached_property
+    def _regressions(self) -> list[RobustStage]:
+        combinations = np.eye(self._design.k_endogenous + 1)[list(self._columns.values())]
+        return [*map(self._robust, combinations)]
 
     @cached_property
     def _robust_f(self) -> FloatArray:
@@ -157,7 +220,7 @@ class Stage(Summarised):
         """Return one regression's coefficients, with robust standard errors.
 
         Instruments that the controls or earlier instruments explain are left out, and so are
-        absorbed effects.
+        absorbed effects. Under ``use_t`` a further column has the p-values of Student's t.
 
         Parameters
         ----------
@@ -183,6 +246,8 @@ class Stage(Summarised):
         )
         table["z"] = table["coef"] / table["std err"]
         table["P>|z|"] = 2 * special.ndtr(-table["z"].abs())
+        if (df := self._reference.df_denom) is not None:
+            table["P>|t|"] = 2 * special.stdtr(df, -table["z"].abs())
         table = table[table.index.notna()]
         if unknown := listing(table.index[table["std err"].isna()]):
             reason = singular_reason(design, self._errors)
@@ -226,6 +291,8 @@ class Stage(Summarised):
         """Tabulate the diagnostics."""
         design = self._design
         shown = self.diagnostics.copy()
+        if design.k_endogenous == 1:  # these repeat the robust F and the partial R-squared
+            shown = shown.drop(columns=list(_GIVEN_OTHERS[2:]), errors="ignore")
         for column in shown.filter(like="pvalue"):
             shown[column] = shown[column].map("{:.4f}".format)
         table = frame_table(shown.T.rename(index=_LABELS), self._title)
@@ -233,8 +300,10 @@ class Stage(Summarised):
             f"{design.k_instruments:,} instruments and {design.k_controls:,} controls by rank; "
             f"{design.nobs:,} rows.",
             f"The robust and effective F allow for {self._errors.allows_for}.",
+            f"The plain{' and conditional F assume' if self._is_first else ' F assumes'} "
+            "homoskedastic, independent errors.",
         ]
-        return Summary([table], notes)
+        return Summary([table], notes, map(str, self._cautions(design.k_instruments)))
 
 
 def _check_table(width: int) -> None:

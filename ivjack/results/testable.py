@@ -38,6 +38,9 @@ class InvertingResults(BaseResults):
         """The methods that `test_coef` and `conf_set` take."""
         raise NotImplementedError
 
+    def _check_method(self, method: str) -> None:
+        check_choice("method", method, self.methods)
+
     def _prepare(self, method: str, names: list[str], options: TestOptions) -> InvertibleTest:
         raise NotImplementedError
 
@@ -74,14 +77,17 @@ class InvertingResults(BaseResults):
         value : float, sequence or dict
             Their values under the null.
         method : str
-            One of ``methods``. IV results have ``"wald"``, ``"ar"``, ``"lm"``, ``"clr"``,
-            ``"jackknife_ar"``, ``"jackknife_score"``, ``"jel"``, ``"mjel"`` and ``"auto"``, which
-            chooses the robust test that suits the design. The result says what it assumes.
+            One of ``methods``. IV results have ``"wald"``; ``"ar"``, ``"lm"``, ``"clr"``,
+            ``"robust_lm"``, ``"robust_clr"`` and ``"tf"`` for few instruments;
+            ``"jackknife_ar"``, ``"jackknife_score"``, ``"jel"`` and ``"mjel"`` for many;
+            ``"bootstrap"`` and ``"bootstrap_ar"`` for the k-class; and ``"auto"``, which chooses
+            the robust test that suits the design. The result says what it assumes.
         param : str, optional
-            Test this one of several coefficients. In IV results only ``"wald"`` can.
+            Test this one of several coefficients, and leave the others free.
         **options
             ``residuals="unrestricted"`` for ``"ar"``; ``reference="normal"``, and
-            ``form="published"`` or ``"corrected"``, for ``"jackknife_ar"``.
+            ``form="published"`` or ``"corrected"``, for ``"jackknife_ar"``; ``reps=9999``,
+            ``seed=0`` and ``weights="rademacher"`` or ``"webb"`` for the bootstraps.
 
         Returns
         -------
@@ -89,7 +95,7 @@ class InvertingResults(BaseResults):
         """
         names = self._chosen(param)
         values = self._values(value, names)
-        check_choice("method", method, self.methods)
+        self._check_method(method)
         if method != "wald":
             return self._prepare(method, names, options).test(values)
         check_keywords(options, ())
@@ -127,7 +133,7 @@ class InvertingResults(BaseResults):
         ConfidenceSet
             It may be empty, unbounded or in several pieces.
         """
-        check_choice("method", method, self.methods)
+        self._check_method(method)
         check_level(alpha)
         names = self._chosen(param)
         if len(names) > 1:
@@ -136,13 +142,15 @@ class InvertingResults(BaseResults):
                 "Choose one with param=, or use test_coef for a joint test."
             )
         if method != "wald":
-            intervals = self._prepare(method, names, options).intervals(alpha)
-            return self._described(ConfidenceSet(intervals, alpha, method, names[0]), options)
+            test = self._prepare(method, names, options)
+            return self._described(
+                test, ConfidenceSet(test.intervals(alpha), alpha, method, *names)
+            )
         check_keywords(options, ())
         low, high = self._intervals(alpha)[self._labels.xnames.index(names[0])]
         return ConfidenceSet([(float(low), float(high))], alpha, method, names[0])
 
-    def _described(self, region: ConfidenceSet, options: TestOptions) -> ConfidenceSet:
+    def _described(self, test: InvertibleTest, region: ConfidenceSet) -> ConfidenceSet:
         """Add to a set what there is to say about the test behind it."""
         return region
 
