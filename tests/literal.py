@@ -70,6 +70,8 @@ class Literal:
             return delta, self.jn2sls()[1]
         if cov_type not in ("bekker", "cse"):
             scores = (P @ X if scores is None else scores) * e[:, None]
+            if cov_type == "hte":
+                scores += self.M @ X * (P @ e)[:, None]
             return delta, sandwich(A, score_variance(scores, cov_type, **keywords))
 
         alpha = e @ P @ e / (e @ e)
@@ -132,7 +134,8 @@ class Literal:
         H = (T.T * s) @ X
         delta = np.linalg.solve(H, (T.T * s) @ self.y)
         xi = (s * (self.y - X @ delta))[:, None]
-        meat = score_variance(T * xi, cov_type, **keywords)
+        through_first_stage = self.M @ X * (self.B @ xi) * (cov_type == "hte")
+        meat = score_variance(T * xi + through_first_stage, cov_type, **keywords)
         if cov_type == "many":
             meat = meat + (X * xi).T @ self.B**2 @ (X * xi)
         return delta, sandwich(H, meat)

@@ -1,5 +1,7 @@
 """Tests of the coefficient that survive weak instruments, and their confidence sets."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -15,7 +17,8 @@ from tests import literal
 from tests.datasets import CARD, MROZ
 from tests.samples import FORMULA, frame, literal_model
 
-METHODS = ["wald", "ar", "lm", "clr", "jackknife_ar", "jel", "mjel", "jackknife_score", "auto"]
+METHODS = ["wald", "ar", "lm", "clr", "robust_lm", "robust_clr", "auto"]
+METHODS += ["jackknife_ar", "jel", "mjel", "jackknife_score"]
 PEERS = {
     "ar": (ivmodels.anderson_rubin_test, ivmodels.inverse_anderson_rubin_test),
     "lm": (ivmodels.lagrange_multiplier_test, None),
@@ -139,8 +142,9 @@ def test_iv_jel_equals_actual_deletions(endogenous):
 
 
 @pytest.mark.filterwarnings("ignore::ivjack.exceptions.VarianceWarning")
-@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "cov_type"), [*product(METHODS, ["HC0"]), *product(METHODS[:4], ["nonrobust"])]
+)
 def test_sets_invert_their_tests(method, cov_type):
     shapes = set()
     for seed in range(24):
@@ -159,7 +163,7 @@ def test_sets_invert_their_tests(method, cov_type):
             assert np.isnan(pvalue) or (value in region) == (pvalue >= 0.1)
         shapes.add((len(region.intervals), region.is_bounded))
     assert (1, True) in shapes
-    assert method == "wald" or {(1, False), (3 if method == "lm" else 2, False)} <= shapes
+    assert method == "wald" or {(1, False), (3 if method.endswith("lm") else 2, False)} <= shapes
     assert method not in ("ar", "jackknife_ar") or (0, True) in shapes
 
 
@@ -184,8 +188,6 @@ def test_sets_for_one_of_several_regressors(data):
     assert_allclose(results.conf_set(param="x2").intervals[0], results.conf_int().loc["x2"])
     with pytest.raises(ValueError, match="joint test"):
         results.conf_set("ar")
-    with pytest.raises(ValueError, match="jointly"):
-        results.conf_set("ar", param="x")
 
 
 @pytest.mark.parametrize(

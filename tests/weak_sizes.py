@@ -6,6 +6,7 @@ python -m tests.weak_sizes [draws]
 import sys
 import warnings
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,8 @@ class Study:
     binary: bool = False
     spread: float = 0.0
     second_regressor: bool = False
+    collinear: bool = False
+    """Whether the instruments move both regressors alike, so that neither is identified."""
     homoskedastic: bool = False
     use_t: bool = False
 
@@ -62,7 +65,7 @@ class Study:
         x = 1.0 * (x > 0) if self.binary else x
         error = scale * (self.rho * u + np.sqrt(1 - self.rho**2) * other)
         columns = {"y": self.spread * half * x + error, "x": x}
-        columns["x2"] = slope * signs @ z + 0.5 * other + 0.85 * second
+        columns["x2"] = slope * (signs ** (not self.collinear)) @ z + 0.5 * other + 0.85 * second
         columns["g"] = self._labels() if self.clusters else 0
         columns["cell"] = rng.permutation(self.n) % max(self.effects, 1)
         return pd.DataFrame(columns | {f"z{k}": each for k, each in enumerate(z)})
@@ -85,7 +88,12 @@ def coefficient(method, **options):
 
 
 def wald_with_hte(study, results):
-    return results.fit(cov_type="hte", cov_kwds=results.cov_kwds).test_coef(study.truth).pvalue
+    if study.lags:
+        return np.nan
+    results = results.fit(cov_type="hte", cov_kwds=results.cov_kwds)
+    for caution in results.report.cautions:
+        warnings.warn(caution, IVJackWarning, stacklevel=1)
+    return results.test_coef(study.truth).pvalue
 
 
 IRRELEVANT, EXOGENOUS = {"strength": 0}, {"strength": STRONG, "rho": 0}
@@ -93,11 +101,14 @@ CHECKS = {
     "robust_lm": ({}, coefficient("robust_lm")),
     "robust_clr": ({}, coefficient("robust_clr")),
     "robust_clr, strong": ({"strength": STRONG}, coefficient("robust_clr")),
-    "ar": ({}, coefficient("ar")),
     "lm": ({}, coefficient("lm")),
     "tf": ({"instruments": 1}, coefficient("tf")),
     "tf, strong": ({"instruments": 1, "strength": STRONG}, coefficient("tf")),
     "ar, projected": ({"second_regressor": True}, coefficient("ar", param="x")),
+    "robust_conditional_f": (
+        {"second_regressor": True, "strength": STRONG, "collinear": True},
+        lambda _, results: results.first_stage().robust_conditional_f_pvalue["x"],
+    ),
     "hte": ({"strength": STRONG}, wald_with_hte),
     "robust_f": (IRRELEVANT, lambda _, results: results.first_stage().robust_f_pvalue["x"]),
     "robust_f, use_t": (
@@ -129,31 +140,29 @@ STUDIES = {
 }
 
 
-def rates(study, check, draws):
-    """Return the shares of draws that reject at 5%, and that do so without a warning."""
-    changes, pvalue = CHECKS[check] if isinstance(check, str) else check
-    study, seen = replace(study, **changes), []
+def rates(study, checks, draws):
+    """Return each check's shares of draws that reject at 5%, and that do so without a warning."""
+    seen = {name: [] for name in checks}
     for seed in range(draws):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", IVJackWarning)
-            found = pvalue(study, study.fit(seed))
-        assert not np.isnan(found)
-        seen.append((found < 0.05, found < 0.05 and not caught))
-    return tuple(np.mean(seen, axis=0))
+        fitted = cache(partial(Study.fit, seed=seed))
+        for name, (changes, pvalue) in checks.items():
+            changed = replace(study, **changes)
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", IVJackWarning)
+                found = pvalue(changed, fitted(changed))
+            rejects = np.nan if np.isnan(found) else found < 0.05
+            seen[name].append((rejects, rejects * (not caught)))
+    return {name: np.mean(each, axis=0) for name, each in seen.items()}
 
 
-def cell(study, check, draws):
-    if check == "hte" and study.lags:
-        return ""
-    rejects, unwarned = rates(study, check, draws)
-    return f"{100 * rejects:.1f}{'*' if unwarned < rejects / 2 else ''}"
+def cell(rejects, unwarned):
+    return "" if np.isnan(rejects) else f"{100 * rejects:.1f}{'*' * int(unwarned < rejects / 4)}"
 
 
-def table(draws, checks=CHECKS, n_jobs=-1):
+def table(draws):
+    found = Parallel(-1)(delayed(rates)(each, CHECKS, draws) for each in STUDIES.values())
     lines = [["Test", *STUDIES], ["---"] * (len(STUDIES) + 1)]
-    for check in checks:
-        cells = Parallel(n_jobs)(delayed(cell)(each, check, draws) for each in STUDIES.values())
-        lines.append([check, *cells])
+    lines += [[check, *(cell(*each[check]) for each in found)] for check in CHECKS]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

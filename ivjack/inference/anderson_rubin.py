@@ -7,7 +7,13 @@ from scipy import stats
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import VarianceWarning, check_choice, warn
+from ivjack.exceptions import (
+    IVJackWarning,
+    UnequalEffectsWarning,
+    VarianceWarning,
+    check_choice,
+    warn,
+)
 from ivjack.inference.alone import Projected
 from ivjack.inference.coefficient_test import (
     CoefficientTest,
@@ -19,11 +25,11 @@ from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.moment_forms import MomentForms
 from ivjack.inference.moment_variance import MomentVariance
 from ivjack.inference.outcomes import TestResult, f_critical
+from ivjack.inference.reference import Reference
 from ivjack.inference.route import Route, Work
 from ivjack.inference.sandwich import Errors
 from ivjack.inference.subspace_set import SubspaceSet
 from ivjack.inference.subvector import SubvectorAndersonRubin
-from ivjack.inference.wald_reference import denominator_df
 from ivjack.projection import Columns, NotPositiveDefinite
 from ivjack.projection.small import relative_eigen
 
@@ -49,7 +55,8 @@ class AndersonRubin(CoefficientTest):
         super().__init__(design, errors, use_t)
         check_choice("residuals", residuals, ("restricted", "unrestricted"))
         self.is_restricted = residuals == "restricted"
-        self.df_denom = denominator_df(errors, use_t, design.df_first_stage)
+        self._reference = Reference(design, errors.robust, use_t, self.is_restricted)
+        self.df_denom = self._reference.df_denom
         self._df_resid = None if self.is_restricted else design.df_first_stage
         self._whole: MomentForms | None = None
 
@@ -117,6 +124,14 @@ class AndersonRubin(CoefficientTest):
             return None
         return singular_reason(self.design, self.errors)
 
+    def cautions(self, what: str = "") -> list[IVJackWarning]:
+        if self.errors.is_homoskedastic:
+            return []
+        remedy = 'Use the method "auto".'
+        return self._reference.cautions(
+            self.design.k_instruments, what or f"the {self.name}", remedy
+        )
+
     @cached_property
     def _has_variance(self) -> bool:
         design, errors, origin = self.design, self.errors, np.eye(len(self.axes))[0]
@@ -135,12 +150,15 @@ class AndersonRubin(CoefficientTest):
         critical = stats.chi2.isf(0.05, self.design.k_instruments)
         return min(self.errors.cluster_counts, default=np.inf) > critical and not self.obstacle()
 
-    def overid_pvalue(self) -> float:
-        """Test the overidentifying restrictions with the statistic at LIML's residuals."""
+    @cached_property
+    def disagreement(self) -> float | None:
+        """The p-value of the statistic at LIML's residuals, if it shows at the 5% level that the
+        instruments disagree."""
         design = self.design
         residuals = relative_eigen(design.explained_gram, design.net_gram)[1][:, 0]
         statistic = design.k_instruments * self._statistic(np.linalg.solve(self.axes, residuals))
-        return float(stats.chi2.sf(statistic, design.k_instruments - design.k_endogenous))
+        pvalue = float(stats.chi2.sf(statistic, design.k_instruments - design.k_endogenous))
+        return pvalue if pvalue < 0.05 else None
 
     def _test(self, combination: FloatArray, null: str) -> TestResult:
         errors = "homoskedastic, independent errors"
@@ -209,3 +227,14 @@ def warn_undefined() -> None:
         "test cannot reject them.",
         VarianceWarning,
     )
+
+
+def unequal_effects(what: str, pvalue: float | None) -> list[IVJackWarning]:
+    """Return the warning for a test that assumes a constant effect, if the instruments disagree."""
+    if pvalue is None:
+        return []
+    message = (
+        f"{what} assumes a constant effect, and the instruments disagree (overidentification "
+        f"p = {pvalue:.3f}), so it may reject the true average effect."
+    )
+    return [UnequalEffectsWarning(message)]

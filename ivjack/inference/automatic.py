@@ -6,10 +6,17 @@ from functools import cached_property
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, UnequalEffectsWarning, VarianceWarning, counted, warn
+from ivjack.exceptions import (
+    IVJackWarning,
+    ManyControlsWarning,
+    UnequalEffectsWarning,
+    VarianceWarning,
+    counted,
+    warn,
+)
 from ivjack.inference import overid
 from ivjack.inference.alone import Projected
-from ivjack.inference.anderson_rubin import AndersonRubin
+from ivjack.inference.anderson_rubin import AndersonRubin, unequal_effects
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.following import NEGLIGIBLE_SHIFT
 from ivjack.inference.jackknife_ar import JackknifeAndersonRubin
@@ -100,8 +107,10 @@ class Automatic(CoefficientTest):
         measure would miss some of the disagreements that make this test reject."""
         if not self.assumes_constant_effect:
             return None
-        if self.method != "jackknife_ar":
-            return pvalue if (pvalue := self._plain.overid_pvalue()) < 0.05 else None
+        if isinstance(self.chosen, RobustLikelihoodRatio):
+            return self.chosen.plain.disagreement
+        if self.method == "ar":
+            return self._plain.disagreement
         return disagreement(self.design, self.errors)
 
     def cautions(self) -> list[IVJackWarning]:
@@ -109,15 +118,10 @@ class Automatic(CoefficientTest):
             return [
                 VarianceWarning(f"No test that is robust to weak instruments applies: {reason}.")
             ]
-        cautions = self.chosen.cautions()
-        if self._disagreement is not None:
-            message = (
-                f"The method {self.method!r} assumes a constant effect, and the instruments "
-                f"disagree (overidentification p = {self._disagreement:.3f}), so it may reject "
-                "the true average effect."
-            )
-            cautions.append(UnequalEffectsWarning(message))
-        return cautions
+        # The choice has already judged the controls, by a better measure than their number.
+        judged = (UnequalEffectsWarning, ManyControlsWarning)
+        others = [each for each in self.chosen.cautions() if not isinstance(each, judged)]
+        return others + unequal_effects(f"The method {self.method!r}", self._disagreement)
 
     def evaluate(self, values: FloatArray, null: str) -> TestResult:
         test = self.chosen.evaluate(values, null)

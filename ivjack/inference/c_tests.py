@@ -11,6 +11,7 @@ from ivjack.formula.suspects import span_without
 from ivjack.inference.efficient import j_statistic, singular_reason
 from ivjack.inference.kclass import tsls_residuals, tsls_slopes
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import NotPositiveDefinite, Span
 
@@ -59,7 +60,8 @@ def _difference(name: str, null: str, whole: Design, trusted: Design, errors: Er
     except NotPositiveDefinite:
         return TestResult(name, null, reason=singular_reason(whole, errors))
     assumes += f"; allows {errors.robust.allows_for}"
-    return TestResult.chi2(name, null, max(first - second, 0), df, assumes)
+    reference = Reference(trusted, errors.robust, is_restricted=True)
+    return reference.test(name, null, max(first - second, 0), df, assumes)
 
 
 def _explained_squares(design: Design) -> float:

@@ -4,8 +4,8 @@ import numpy as np
 
 from ivjack.design import Design
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors
-from ivjack.inference.wald_reference import WaldReference
 from ivjack.projection import Columns
 from ivjack.projection.small import inverse_form, inverse_root, relative_eigen
 
@@ -43,5 +43,7 @@ def endogeneity_test(design: Design, errors: Errors, method: str, use_t: bool) -
     if np.isnan(statistic := inverse_form(effects, meat)):
         return TestResult(name, null, reason="its variance estimate is not positive")
     assumes = f"few, valid instruments; allows {errors.allows_for}"
-    remedy = 'The method "c" does not over-reject.'
-    return WaldReference(errors, use_t, df).test(name, null, statistic, count, assumes, remedy)
+    remedy = 'The method "c" allows for that.'
+    return Reference(design, errors, use_t, df_resid=df).test(
+        name, null, statistic, count, assumes, remedy
+    )

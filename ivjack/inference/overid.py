@@ -11,6 +11,7 @@ from ivjack.design import Design
 from ivjack.inference.efficient import j_statistic, singular_reason
 from ivjack.inference.kclass import liml_residuals, tsls_residuals
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import NotPositiveDefinite
 
@@ -56,7 +57,10 @@ def hansen(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
 
 def hansen_from(design: Design, j_stat: float, errors: Errors) -> TestResult:
     assumes = f"few, strong instruments; allows {errors.robust.allows_for}"
-    return TestResult.chi2("Hansen's J test", NULL, j_stat, degrees(design), assumes)
+    reference = Reference(design, errors.robust, is_restricted=True)
+    return reference.test(
+        "Hansen's J test", NULL, j_stat, degrees(design), assumes, 'Use "jackknife".'
+    )
 
 
 def anatolyev_gospodinov(design: Design, resid: FloatArray, errors: Errors) -> TestResult:

@@ -14,7 +14,7 @@ from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import IVJackWarning, counted
 from ivjack.inference import conditional
-from ivjack.inference.anderson_rubin import AndersonRubin, warn_undefined
+from ivjack.inference.anderson_rubin import AndersonRubin, unequal_effects, warn_undefined
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.directions import accepted_steps, at_angle, half_turn, sign_changes
 from ivjack.inference.efficient import singular_reason
@@ -39,7 +39,11 @@ class _Robust(CoefficientTest):
         return self.plain.obstacle()
 
     def cautions(self) -> list[IVJackWarning]:
-        return self.plain.cautions()
+        cautions = self.plain.cautions(f"the {self.name}")
+        if self._is_exact or self.obstacle():
+            return cautions
+        # Unlike the Anderson-Rubin set, these do not show a disagreement by being empty.
+        return cautions + unequal_effects(f"The {self.name}", self.plain.disagreement)
 
     @cached_property
     def _forms(self) -> MomentForms:

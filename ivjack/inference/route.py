@@ -122,13 +122,10 @@ class Route:
         """Write a basis with few distinct rows on their indicators, which multiply faster."""
         if basis.is_dense or self._dense_columns or self.design.span.sparse:
             return basis
-        cells, row_scale = (
-            self.design.span.distinct_rows(None, basis.raw_width),
-            self.design.row_scale,
-        )
+        cells = self.design.span.distinct_rows(None, basis.raw_width)
         if cells is None:
             return basis
-        examples = codes.representatives(cells)
+        examples, row_scale = codes.representatives(cells), self.design.row_scale
         table = basis.take(examples).toarray()
         table = table if row_scale is None else scale_rows(table, 1 / row_scale[examples])
         return Columns((one_hot(cells, len(examples), row_scale),), table)

@@ -15,15 +15,15 @@ from ivjack.inference.following import Following
 from ivjack.inference.jackknife_ar import JackknifeRatio
 from ivjack.inference.jackknife_ratio import CorrectedRatio
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.reference import Reference
 from ivjack.inference.robust_stage import RobustStage
 from ivjack.inference.route import Work
 from ivjack.inference.sandwich import Errors
-from ivjack.inference.wald_reference import WaldReference
 from ivjack.projection.small import relative_eigen
 
 METHODS = ("jackknife", "effective_f", "cragg_donald", "kleibergen_paap", "kleibergen_paap_lm")
 JACKKNIFE_THRESHOLD = 4.14
-FEW_CLUSTERS_REMEDY = 'test_weak("kleibergen_paap_lm") does not over-reject.'
+FEW_CLUSTERS_REMEDY = 'test_weak("kleibergen_paap_lm") allows for that.'
 _RANK_NULL = "The first stage has deficient rank, so the model is not identified"
 _NOT_STRENGTH = "Rejecting shows identification, not strength"
 
@@ -128,7 +128,7 @@ def kleibergen_paap_test(design: Design, errors: Errors, use_t: bool = False) ->
     name = "Kleibergen-Paap test"
     if np.isnan(wald := _rank_wald(design, errors, name, is_restricted=False)):
         return TestResult(name, _RANK_NULL, reason=singular_reason(design, errors))
-    test = WaldReference(errors, use_t, design.df_first_stage).test(
+    test = Reference(design, errors.robust, use_t).test(
         name, _RANK_NULL, wald, rank_degrees(design), _rank_assumes(errors), FEW_CLUSTERS_REMEDY
     )
     return _in_f_form(design, test, wald)
@@ -139,4 +139,6 @@ def kleibergen_paap_lm_test(design: Design, errors: Errors) -> TestResult:
     name = "Kleibergen-Paap LM test"
     if np.isnan(statistic := _rank_wald(design, errors, name, is_restricted=True)):
         return TestResult(name, _RANK_NULL, reason=singular_reason(design, errors))
-    return TestResult.chi2(name, _RANK_NULL, statistic, rank_degrees(design), _rank_assumes(errors))
+    return Reference(design, errors.robust, is_restricted=True).test(
+        name, _RANK_NULL, statistic, rank_degrees(design), _rank_assumes(errors), 'Use "jackknife".'
+    )

@@ -12,9 +12,9 @@ from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invert
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.kclass import tsls_slopes
 from ivjack.inference.outcomes import TestResult
+from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors
 from ivjack.inference.tf_curve import critical_value, pvalue
-from ivjack.inference.wald_reference import few_clusters
 from ivjack.projection import Columns
 
 
@@ -40,8 +40,10 @@ class AdjustedT(CoefficientTest):
         return None
 
     def cautions(self) -> list[IVJackWarning]:
-        remedy = 'Use the method "ar" or "bootstrap_ar".'
-        return few_clusters(self.errors, 1, use_t=False, what=f"the {self.name}", remedy=remedy)
+        if self.errors.is_homoskedastic:
+            return []
+        remedy = 'The method "ar" allows for that.'
+        return Reference(self.design, self.errors).cautions(1, f"the {self.name}", remedy)
 
     def alone(self, place: int) -> Invertible:
         raise ValueError(f"The {self.name} does not apply: {self.obstacle()}.")

@@ -16,6 +16,7 @@ from ivjack.inference.kclass import LIML_RULE, KappaRule, solve_kclass
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.noise import leave_out_f
+from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
@@ -70,6 +71,13 @@ class KClassFamily(IVModel):
         if errors.is_dependent and many_instrument_bias(self.design, errors) > 1:
             return [f"With this many instruments, dependence between rows biases {self.title}"]
         return []
+
+    def cautions(self, errors: Errors) -> list[str]:
+        if errors.is_homoskedastic or errors.cov_type == "jackknife":
+            return []
+        remedy = 'The method "bootstrap" allows for that.' if len(errors.clusters) == 1 else ""
+        reference = Reference(self.design, errors, df_resid=self.design.df_resid)
+        return [*map(str, reference.cautions(1, "a Wald test", remedy))]
 
 
 class KClass(KClassFamily):

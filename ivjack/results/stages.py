@@ -23,10 +23,10 @@ from ivjack.exceptions import (
 )
 from ivjack.inference import strength
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
+from ivjack.inference.reference import Reference
 from ivjack.inference.robust_stage import RobustStage
 from ivjack.inference.route import Work
 from ivjack.inference.sandwich import ROUNDING_SHARE, Errors
-from ivjack.inference.wald_reference import WaldReference
 from ivjack.parallel import announce
 from ivjack.projection import Columns, check_dense_size, codes
 from ivjack.projection.kernels import one_hot
@@ -133,8 +133,8 @@ class Stage(Summarised):
         return self._pvalues(self.robust_f, self._design.k_instruments)
 
     @property
-    def _reference(self) -> WaldReference:
-        return WaldReference(self._errors, self._use_t, self._design.df_first_stage)
+    def _reference(self) -> Reference:
+        return Reference(self._design, self._errors, self._use_t)
 
     def _cautions(self, restrictions: int) -> list[IVJackWarning]:
         remedy = strength.FEW_CLUSTERS_REMEDY if self._is_first else ""
