@@ -2,6 +2,7 @@
 
 from ivjack.inference.anderson_rubin import AndersonRubin
 from ivjack.inference.automatic import Automatic
+from ivjack.inference.bootstrap import BootstrapAndersonRubin, RestrictedEfficient
 from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.empirical_likelihood import JackknifeLikelihood, ModifiedJackknifeLikelihood
 from ivjack.inference.jackknife_ar import JackknifeAndersonRubin
@@ -17,4 +18,6 @@ COEFFICIENT_TESTS: dict[str, type[CoefficientTest]] = {
     "mjel": ModifiedJackknifeLikelihood,
     "jackknife_score": JackknifeScore,
     "auto": Automatic,
+    "bootstrap": RestrictedEfficient,
+    "bootstrap_ar": BootstrapAndersonRubin,
 }

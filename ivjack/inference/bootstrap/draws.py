@@ -1,0 +1,99 @@
+"""The bootstrap samples of one design, in blocks, by whichever sampler is the quicker."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ivjack._typing import FloatArray, IntArray
+from ivjack.design import Design
+from ivjack.inference.bootstrap.by_clusters import ClusterSampler
+from ivjack.inference.bootstrap.by_rows import RowSampler
+from ivjack.inference.bootstrap.fits import SplitParts
+from ivjack.inference.bootstrap.samples import Recipe, Sampler, Samples
+from ivjack.inference.bootstrap.weights import WildWeights
+from ivjack.inference.route import Route, Work
+from ivjack.inference.sandwich import Errors
+from ivjack.parallel import announce, with_progress
+from ivjack.projection import Columns, check_dense_size
+from ivjack.projection.kernels import BLOCK_ENTRIES
+from ivjack.projection.solvers.plans import most_entries
+
+ROW_OPERATIONS = 600
+"""To weight and project one row of one column, in the time of dense products."""
+ITERATIONS = 30
+"""How many times as long the iterative solver takes."""
+COPIES = 4
+"""The peak memory of a draw, or of the clusters' sums, in its largest array."""
+
+
+class Draws:
+    """``with_moments`` says that the test needs the variance of every instrument's moment."""
+
+    def __init__(
+        self,
+        design: Design,
+        errors: Errors,
+        axes: FloatArray,
+        weights: WildWeights,
+        with_moments: bool,
+    ) -> None:
+        self.design, self.errors, self.axes = design, errors, axes
+        self.weights, self.with_moments = weights, with_moments
+
+    def observed(self, recipe: Recipe) -> Samples:
+        """Return the sample that weights of 1 give."""
+        self._block_size(recipe)
+        return self.sampler.samples(recipe, np.ones((1, self.weights.units)))
+
+    def blocks(self, recipe: Recipe) -> Iterator[Samples]:
+        size, count = self._block_size(recipe), self.weights.count
+        sizes = np.diff([*range(0, count, size), count]).tolist()
+        for weights in with_progress(self.weights.blocks(size), sizes, "draw"):
+            yield self.sampler.samples(recipe, weights)
+
+    def _block_size(self, recipe: Recipe) -> int:
+        entries = self.sampler.entries(recipe.width, self.with_moments)
+        advice = "Use fewer endogenous regressors or instruments."
+        check_dense_size(entries, 1, "one bootstrap draw", advice, COPIES)
+        return max(1, BLOCK_ENTRIES // 2 // entries)
+
+    @cached_property
+    def sampler(self) -> Sampler:
+        design, labels = self.design, self._labels
+        parts = np.vstack([self.axes.T @ design.explained.T, self.axes.T @ design.unexplained.T]).T
+        route = Route(design, self.errors, "the bootstrap", Work(solves=0, residuals=2))
+
+        def basis() -> Columns:
+            return route.basis
+
+        if labels is None or not self._prefers_sums(split := SplitParts(design, parts, labels)):
+            return RowSampler(design, parts, labels, basis)
+        announce("the bootstrap's sums over clusters", self._summing(split))
+        has_basis = self.with_moments or design.k_instruments <= split.size
+        return ClusterSampler(split, basis() if has_basis else None)
+
+    @property
+    def _labels(self) -> IntArray | None:
+        return self.errors.clusters[0] if self.errors.clusters else None
+
+    @property
+    def _by_rows(self) -> float:
+        """The operations for one column of one draw that is formed."""
+        design = self.design
+        dense = design.instruments.dense.rank + design.controls.projection.dense.rank
+        sparse = ROW_OPERATIONS * (ITERATIONS if design.excluded.iterates else 1)
+        scores = design.k_instruments * (100 if self.with_moments else 0)
+        return design.nobs * (sparse + 4.0 * dense + scores)
+
+    def _summing(self, split: SplitParts) -> float:
+        width = split.on_instruments + split.on_controls
+        return width * (self._by_rows / 4 + self.design.nobs * width)
+
+    def _prefers_sums(self, split: SplitParts) -> bool:
+        (parts, clusters), count = split.shape, split.on_instruments
+        width = count + split.on_controls + parts
+        largest = width * max(clusters * width, self.design.instruments.rank)
+        by_clusters = clusters * (count * (2.0 * width + 100) + 2 * width)
+        by_clusters += self._summing(split) / (2 * self.weights.count)
+        return largest <= most_entries(COPIES) and by_clusters <= self._by_rows

@@ -1,0 +1,143 @@
+"""What the two wild bootstraps share: their draws, their p-value, and the set that it gives."""
+
+from collections.abc import Callable, Iterable
+from typing import ClassVar
+
+import numpy as np
+
+from ivjack._typing import BoolArray, FloatArray, Rows
+from ivjack.design import Design
+from ivjack.exceptions import IVJackWarning, VarianceWarning, counted, warn
+from ivjack.inference.bootstrap.draws import Draws
+from ivjack.inference.bootstrap.grid import starting_angles
+from ivjack.inference.bootstrap.inversion import Inversion
+from ivjack.inference.bootstrap.tails import Tails
+from ivjack.inference.bootstrap.weights import WildWeights
+from ivjack.inference.coefficient_test import CoefficientTest, Intervals
+from ivjack.inference.kclass import KappaRule
+from ivjack.inference.outcomes import TestResult
+from ivjack.inference.sandwich import Errors
+from ivjack.projection import Columns, check_dense_size
+
+WEBB_BELOW = 12
+"""With fewer clusters, two points give so few different draws that six are better."""
+
+
+class WildTest(CoefficientTest):
+    """A test whose statistic is compared with those of samples drawn under the null."""
+
+    follows_dependence = True
+    refits = True
+    needs_moments: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        design: Design,
+        errors: Errors,
+        use_t: bool,
+        rule: KappaRule,
+        reps: int = 9999,
+        seed: int = 0,
+        weights: str = "rademacher",
+    ) -> None:
+        super().__init__(design, errors, use_t)
+        self.rule = rule
+        self.weights = WildWeights(
+            min(errors.cluster_counts, default=design.nobs), reps, seed, weights
+        )
+        with_moments = self.needs_moments and not errors.is_homoskedastic
+        self.draws = Draws(design, errors, self.axes, self.weights, with_moments)
+        self.explained, self.net = (
+            self.axes.T @ gram @ self.axes for gram in (design.explained_gram, design.net_gram)
+        )
+
+    def obstacle(self) -> str | None:
+        if self.errors.maxlags:
+            return (
+                "its weights are independent from row to row, so it cannot follow lags; use the "
+                'method "ar", or cluster by long blocks of time'
+            )
+        if len(self.errors.clusters) > 1:
+            return (
+                "its weights are drawn for one kind of cluster, so it cannot follow two; use the "
+                'method "ar", or cluster by one'
+            )
+        return None
+
+    def cautions(self) -> list[IVJackWarning]:
+        if self.weights.kind == "webb" or self.weights.units >= WEBB_BELOW or self.obstacle():
+            return []
+        message = (
+            f"{self._units} allow only {2**self.weights.units:,} different draws of Rademacher "
+            f'weights. Below {WEBB_BELOW}, weights="webb" gives a finer p-value.'
+        )
+        return [VarianceWarning(message)]
+
+    @property
+    def remark(self) -> str:
+        return f"From {self.weights}, for {self._units}"
+
+    @property
+    def _units(self) -> str:
+        return counted(self.weights.units, "cluster" if self.errors.clusters else "row")
+
+    def _correction(self, errors: Errors, df_resid: int) -> float:
+        """Return the factor on a variance. All draws share it, so only the statistic needs it."""
+        return float(errors.meat(Columns.of(np.eye(self.design.nobs, 1)), df_resid)[0, 0])
+
+    def _result(
+        self, null: str, statistic: float, tails: Tails, marks: BoolArray, assumes: str
+    ) -> TestResult:
+        self._check_power(tails.least(marks), 0.05, "the test cannot reject at the 5% level")
+        pvalue = tails.pvalue(marks.sum(axis=1))
+        independent = f"{self._units} that are independent; allows heteroskedasticity"
+        return TestResult(
+            self.name, null, statistic, pvalue, None, str(self.weights), f"{assumes}, {independent}"
+        )
+
+    def _check_power(self, least: float, alpha: float, outcome: str) -> None:
+        if least < alpha:
+            return
+        remedy = "Raise reps."
+        if self.weights.is_complete or least > 2 / self.weights.count:
+            remedy = "Too few clusters bear on the statistic."
+            if self.weights.kind != "webb":
+                remedy = 'Use weights="webb".'
+        warn(
+            f"With {self.weights}, the p-value is at least {least:.3g}, so {outcome}. {remedy}",
+            VarianceWarning,
+        )
+
+    def _starting_angles(self, place: int) -> FloatArray:
+        return starting_angles(self.explained, self.net, place, self.design.nobs)
+
+    def _inverted(
+        self,
+        compare: Callable[[float, Rows], BoolArray],
+        tails: Tails,
+        grid: FloatArray,
+        alpha: float,
+    ) -> Intervals:
+        """Return the steps that are not rejected."""
+        # Ties are a matter of the weights, so any ordinary null shows them.
+        least = tails.least(compare(1.0, slice(None)))
+        self._check_power(least, alpha, f"the {100 * (1 - alpha):g}% set is the whole line")
+        if least >= alpha:
+            return [(-np.inf, np.inf)]
+        angles = np.reshape(Inversion(compare, tails, alpha).accepted(grid), (-1, 2))
+        steps = np.where(np.abs(angles) < np.pi / 2, np.tan(angles), np.copysign(np.inf, angles))
+        return [(low, high) for low, high in steps.tolist()]
+
+
+def kept(
+    blocks: Iterable[tuple[FloatArray, ...]], first: tuple[FloatArray, ...], count: int
+) -> list[FloatArray]:
+    """Gather the arrays of all draws, which are shaped as those of a ``first`` one."""
+    entries = sum(each.size for each in first)
+    check_dense_size(count, entries, "the draws behind a bootstrap set", "Use fewer reps.", 1.5)
+    arrays, start = [np.empty((count, *each.shape[1:])) for each in first], 0
+    for block in blocks:
+        for array, part in zip(arrays, block, strict=True):
+            array[start : start + len(part)] = part
+        start += len(block[0])
+    return list(arrays)
