@@ -1,5 +1,6 @@
 """How often the bootstraps reject a true null. ``python -m tests.bootstrap_sizes`` prints all."""
 
+import sys
 import warnings
 from collections import Counter
 from dataclasses import dataclass
@@ -32,6 +33,8 @@ class Setting:
     """How far the effect differs between the groups that each instrument moves."""
     model: type = ivjack.TSLS
     weights: str = "rademacher"
+    cov_type: str = "HC1"
+    """For independent rows."""
 
     def labels(self):
         shares = np.cumsum(np.geomspace(1, self.size_ratio, self.clusters or self.nobs))
@@ -61,7 +64,9 @@ class Setting:
         ones, absorb = np.ones((n, 1)), np.arange(n) % self.effects if self.effects else None
         controls = ones[:, : 0 if self.effects else 1]
         model = self.model(y, np.c_[controls, x], np.c_[controls, z], absorb=absorb)
-        return model.fit("cluster", {"groups": labels}) if self.clusters else model.fit("HC1")
+        return (
+            model.fit("cluster", {"groups": labels}) if self.clusters else model.fit(self.cov_type)
+        )
 
     def rates(self, samples, methods=METHODS, seed=0):
         """Return the shares of samples in which each method rejects at 5%; in which it warns;
@@ -79,3 +84,34 @@ class Setting:
                 counts[method, "warns"] += bool(caught)
                 counts[method, "silently"] += test.pvalue < 0.05 and not caught
         return {key: count / samples for key, count in counts.items()}
+
+
+MANY_WEAK = {"instruments": 30, "concentration": 30}
+SETTINGS = {
+    "heteroskedasticity": Setting(),
+    "one weak instrument": Setting(instruments=1, concentration=2),
+    "two weak instruments": Setting(concentration=4),
+    "binary treatment": Setting(is_binary=True),
+    "200 effects": Setting(effects=200),
+    "12 clusters": Setting(clusters=12),
+    "6 clusters": Setting(clusters=6),
+    "6 clusters, Webb": Setting(clusters=6, weights="webb"),
+    "unequal clusters": Setting(clusters=20, size_ratio=50),
+    "3 exposed clusters": Setting(clusters=20, exposed=3, instruments=1),
+    "clusters and effects": Setting(effects=130, clusters=20),
+    "many weak": Setting(**MANY_WEAK),
+    "many weak, LIML": Setting(**MANY_WEAK, model=ivjack.LIML),
+    "many weak, effects": Setting(**MANY_WEAK, effects=130),
+    "many weak, effects, LIML": Setting(**MANY_WEAK, effects=130, model=ivjack.LIML),
+    "many weak, few effects": Setting(**MANY_WEAK, effects=35),
+    "many weak, 40 clusters": Setting(**MANY_WEAK, clusters=40),
+    "10 weak, 20 clusters": Setting(instruments=10, concentration=10, clusters=20),
+    "unequal effects": Setting(spread=2, instruments=4),
+    "unequal effects, hte": Setting(spread=2, instruments=4, cov_type="hte"),
+}
+SAMPLES = 800
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or SETTINGS:
+        found = SETTINGS[name].rates(SAMPLES)
+        print(name, *(f"{key}: {rate:.1%}" for key, rate in found.items()), sep="; ", flush=True)

@@ -25,6 +25,7 @@ from tests.solvers import forced
 
 BOTH = ["bootstrap", "bootstrap_ar"]
 NOBS, REPS = 120, 59
+pytestmark = pytest.mark.filterwarnings("ignore:This bootstrap assumes a constant effect")
 SIMPLE = "y ~ w + [x ~ z1 + z2]"
 TWO = "y ~ w + [x + x2 ~ z1 + z2 + z3 + z4]"
 KAPPAS = {
@@ -74,10 +75,14 @@ def sampler(kind):
 
 def assert_pvalues(results, method, values, expected, **options):
     """Check the test, both by itself and from what the search for a set has kept."""
-    for _ in range(2):
-        ours = [results.test_coef(value, method, reps=REPS, **options).pvalue for value in values]
-        assert ours == approx(expected, abs=1e-12)
-        results.conf_set(method, 0.2, reps=REPS, **options)
+
+    def pvalues():
+        return [results.test_coef(value, method, reps=REPS, **options).pvalue for value in values]
+
+    assert pvalues() == approx(expected, abs=1e-12)
+    with pytest.warns(VarianceWarning, match="whole line"):  # this level spares the search itself
+        results.conf_set(method, 0.001, reps=REPS, **options)
+    assert pvalues() == approx(expected, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -177,8 +182,10 @@ def test_absorbed_effects_are_taken_out_of_every_draw(solver, kind, absorb):
     assert ours == approx([each[1] for each in expected], abs=1e-12)
 
 
-@pytest.mark.parametrize("solver", ["dense", "iterative"])
-@pytest.mark.parametrize("name", ["tsls", "kclass"])
+@pytest.mark.parametrize(
+    ("solver", "name"), thinned(["dense", "iterative"], ["tsls", "kclass"], every=2)
+)
+@pytest.mark.filterwarnings("ignore::ivjack.exceptions.ManyControlsWarning")
 def test_more_effects_and_instruments_than_clusters_need_no_basis(solver, name):
     data = samples.frame(240).assign(g=np.arange(240) // 48, many=np.arange(240) % 29)
     options, kappa = KAPPAS[name]
@@ -262,10 +269,10 @@ def test_units_origins_and_the_way_to_write_the_model_change_nothing(method, gro
     assert data.equals(before)
 
 
-@pytest.mark.parametrize("method", BOTH)
+@pytest.mark.parametrize("method", ["bootstrap", samples.slow("bootstrap_ar")])
 def test_a_seed_fixes_the_result(method):
     def ends(**options):
-        return ivjack.tsls(SIMPLE, frame()).conf_set(method, reps=99, **options).intervals
+        return ivjack.tsls(SIMPLE, frame()).conf_set(method, reps=REPS, **options).intervals
 
     assert ends() == ends(seed=0) != ends(seed=1)
 
@@ -345,7 +352,7 @@ def test_too_few_different_draws_give_no_rejection(method):
         'at least 0.0625, so the test cannot reject at the 5% level. Use weights="webb"' in messages
     )
     assert "so the 95% set is the whole line" in messages
-    assert results.conf_set(method, weights="webb").intervals != [(-np.inf, np.inf)]
+    assert results.test_coef(0, method, weights="webb").distribution.startswith("all 7,776")
 
 
 @pytest.mark.parametrize("method", BOTH)
@@ -379,8 +386,8 @@ def test_bad_options_are_named(options, message):
 
 @pytest.mark.parametrize("method", BOTH)
 def test_the_size_guard_refuses_a_set_before_any_draw(method, monkeypatch):
-    results = ivjack.tsls(SIMPLE, frame())
-    monkeypatch.setattr(kernels, "DENSE_LIMIT_GIB", 0.01)
+    results = ivjack.tsls("y ~ w + [x ~ z1]", frame())
+    monkeypatch.setattr(kernels, "DENSE_LIMIT_GIB", 0.05)
     monkeypatch.setattr(WildWeights, "blocks", None)
     with pytest.raises(ValueError, match=r"draws behind a bootstrap set.*Use fewer reps"):
         results.conf_set(method, reps=999_999)

@@ -10,7 +10,7 @@ from ivjack.inference.bootstrap.grid import at_angle, turning_points
 from ivjack.inference.bootstrap.samples import Recipe, Samples
 from ivjack.inference.bootstrap.tails import Tails
 from ivjack.inference.bootstrap.wald_forms import Forms
-from ivjack.inference.bootstrap.wild_test import WildTest, kept
+from ivjack.inference.bootstrap.wild_test import WildTest
 from ivjack.inference.coefficient_test import Intervals
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.outcomes import TestResult
@@ -24,7 +24,6 @@ class BootstrapAndersonRubin(WildTest):
 
     name = "Wild bootstrap Anderson-Rubin test"
     needs_moments = True
-    _for_all_nulls: Forms | None = None
 
     def alone(self, place: int) -> NoReturn:
         raise ValueError(
@@ -71,8 +70,8 @@ class BootstrapAndersonRubin(WildTest):
         combination = combination / np.linalg.norm(combination)
         if not self._has_variance(combination):
             return TestResult(self.name, null, reason=singular_reason(design, self.errors))
-        if self._for_all_nulls is not None:
-            drawn = self._for_all_nulls.wald(combination)
+        if self.draws.kept is not None:
+            drawn = Forms(*self.draws.kept).wald(combination)
         else:
             blocks = self.draws.blocks(self._recipe(combination[:, None]))
             drawn = np.concatenate([self._forms(each).wald(itself) for each in blocks])
@@ -92,10 +91,7 @@ class BootstrapAndersonRubin(WildTest):
 
     def _accepted_steps(self, alpha: float) -> Intervals:
         tails, observed = self._tails, self._observed(np.eye(2))
-        if self._for_all_nulls is None:
-            blocks = map(self._forms, self.draws.blocks(self._recipe(np.eye(2))))
-            self._for_all_nulls = Forms(*kept(blocks, observed, tails.draws))
-        forms = self._for_all_nulls
+        forms = Forms(*self.draws.keep(self._recipe(np.eye(2)), self._forms))
 
         def statistic(angle: float) -> float:
             return float(observed.wald(at_angle(angle))[0])

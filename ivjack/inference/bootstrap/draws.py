@@ -1,6 +1,6 @@
 """The bootstrap samples of one design, in blocks, by whichever sampler is the quicker."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -38,19 +38,38 @@ class Draws:
         weights: WildWeights,
         with_moments: bool,
     ) -> None:
+        check_dense_size(weights.count, 1, "the draws' statistics", "Use fewer reps.", COPIES)
         self.design, self.errors, self.axes = design, errors, axes
         self.weights, self.with_moments = weights, with_moments
+        self.kept: list[FloatArray] | None = None
 
     def observed(self, recipe: Recipe) -> Samples:
         """Return the sample that weights of 1 give."""
         self._block_size(recipe)
         return self.sampler.samples(recipe, np.ones((1, self.weights.units)))
 
-    def blocks(self, recipe: Recipe) -> Iterator[Samples]:
-        size, count = self._block_size(recipe), self.weights.count
-        sizes = np.diff([*range(0, count, size), count]).tolist()
-        for weights in with_progress(self.weights.blocks(size), sizes, "draw"):
-            yield self.sampler.samples(recipe, weights)
+    def blocks(self, recipe: Recipe, weights: WildWeights | None = None) -> Iterator[Samples]:
+        """Yield the samples of these draws, or of some other weights."""
+        size, weights = self._block_size(recipe), weights or self.weights
+        sizes = np.diff([*range(0, weights.count, size), weights.count]).tolist()
+        for block in with_progress(weights.blocks(size), sizes, "draw"):
+            yield self.sampler.samples(recipe, block)
+
+    def keep(
+        self, recipe: Recipe, summary: Callable[[Samples], tuple[FloatArray, ...]]
+    ) -> list[FloatArray]:
+        """Return the arrays that sum up every draw. The first call computes them as `kept`."""
+        if self.kept is None:
+            first, count = summary(self.observed(recipe)), self.weights.count
+            what, entries = "the draws behind a bootstrap set", sum(each.size for each in first)
+            check_dense_size(count, entries, what, "Use fewer reps.", copies=1.5)
+            arrays, start = [np.empty((count, *each.shape[1:])) for each in first], 0
+            for block in map(summary, self.blocks(recipe)):
+                for array, part in zip(arrays, block, strict=True):
+                    array[start : start + len(part)] = part
+                start += len(block[0])
+            self.kept = [*arrays]
+        return self.kept
 
     def _block_size(self, recipe: Recipe) -> int:
         entries = self.sampler.entries(recipe.width, self.with_moments)

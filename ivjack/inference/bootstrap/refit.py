@@ -71,7 +71,7 @@ class Refit:
         )
         excess = np.full(len(net), self.rule.shift)
         if self.rule.from_liml and self.is_overidentified:
-            share = _least_share(explained, net)
+            share = least_share(explained, net)
             excess += share / np.where(share < 1, 1 - share, np.nan)
         equations = explained - excess[:, None, None] * (net - explained)
         inverse = _inverses(equations[:, 1:, 1:])
@@ -99,7 +99,7 @@ def _inverses(matrices: FloatArray) -> FloatArray:
     return np.where(is_regular, inverses, np.nan)
 
 
-def _least_share(explained: FloatArray, net: FloatArray) -> FloatArray:
+def least_share(explained: FloatArray, net: FloatArray) -> FloatArray:
     """Return the least eigenvalue of each ``explained`` relative to its ``net``."""
     if net.shape[1] > 2:
         sizes, axes = np.linalg.eigh(net)

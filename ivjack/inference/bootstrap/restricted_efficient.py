@@ -7,40 +7,36 @@ from typing import Self
 import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
-from ivjack.exceptions import give
+from ivjack.exceptions import IVJackWarning, ManyControlsWarning, counted, give
 from ivjack.inference.bootstrap.grid import at_angle
 from ivjack.inference.bootstrap.refit import Estimates, Moments, Refit
 from ivjack.inference.bootstrap.samples import Recipe
 from ivjack.inference.bootstrap.tails import Tails
-from ivjack.inference.bootstrap.wild_test import WildTest, kept
+from ivjack.inference.bootstrap.weights import WildWeights
+from ivjack.inference.bootstrap.wild_test import WildTest
 from ivjack.inference.coefficient_test import Intervals, null_in_words
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.outcomes import TestResult
-from ivjack.projection.small import inverse_form, relative_eigen
+from ivjack.projection.small import inverse_form
 
 COVARIANCES = ("HC0", "HC1", "nonrobust", "cluster", "hte", "HAC")
 """Those that a draw can follow; HAC only without lags."""
+HARMFUL_BIAS = 0.4
+"""In standard errors. With 1.2, a 5% test rejects 12% of the time."""
+PROBES = 16
 
 
 class RestrictedEfficient(WildTest):
-    r"""Refit the estimator, and its t or Wald statistic, in samples that obey the null.
-
-    With :math:`u = Ya` the residual at the null and :math:`r = Y'Mu / u'Mu`, the reduced form's
-    efficient fit is :math:`\bar Y = HY(I - ar')`, and a sample is
-    :math:`\bar Y + M_W \omega (Y - \bar Y)`. That equals :math:`U ar' + X(I - ar')` for
-    :math:`U = M_W \omega Y` and :math:`X = HY + M_W \omega MY`, which do not depend on the null.
-    So the moments of U and X serve the whole search for a set.
-    """
+    """Refit the estimator, and its t or Wald statistic, in samples from the `NullModel`."""
 
     name = "Wild restricted efficient bootstrap"
     _place: int | None = None
     """The one regressor that is tested, if there are others."""
-    _for_all_nulls: Moments | None = None
 
     def alone(self, place: int) -> Self:
         """Return the test of one regressor; the others take their LIML estimates under the null."""
         single = copy(self)
-        single._place = range(self.design.k_endogenous)[place]
+        single._place, single.origin, single.unit = place, self.origin[[place]], self.unit[[place]]
         return single
 
     @property
@@ -57,16 +53,13 @@ class RestrictedEfficient(WildTest):
         is_overidentified = design.k_instruments > design.k_endogenous
         return Refit(self.rule, self.errors.cov_type, design.nobs, is_overidentified)
 
-    @cached_property
-    def _recipe(self) -> Recipe:
-        """U beside X."""
-        identity = np.eye(len(self.axes))
-        return Recipe(np.kron([[0, 1], [0, 0]], identity), np.kron([[1, 0], [1, 1]], identity))
+    @property
+    def _of_u(self) -> Recipe:
+        return self.model.recipe.combined(np.eye(self.model.recipe.width, len(self.axes)))
 
     @cached_property
     def _sample_moments(self) -> Moments:
-        of_u = self._recipe.combined(np.eye(self._recipe.width, len(self.axes)))
-        return self._refit.moments(self.draws.observed(of_u))
+        return self._refit.moments(self.draws.observed(self._of_u))
 
     @property
     def _observed(self) -> Estimates:
@@ -97,23 +90,36 @@ class RestrictedEfficient(WildTest):
             return "the estimate has no positive variance to studentise with"
         return None
 
-    def _mix(self, null: FloatArray) -> FloatArray:
-        """Return what turns U and X into a sample, for a null on the first and the tested axes."""
-        identity = np.eye(len(self.axes))
-        own = [0, *(1 + place for place in self._tested)]
-        free = np.column_stack([identity[:, own] @ null, np.delete(identity, own, axis=1)])
-        residual = free[:, 0]
-        if free.shape[1] > 1:
-            grams = (free.T @ gram @ free for gram in (self.explained, self.net))
-            residual = free @ relative_eigen(*grams)[1][:, 0]
-        # The second term keeps the ratio defined where the instruments fit the residual exactly.
-        with_noise = (self._unexplained + 1e-15 * self.net) @ residual
-        along = np.outer(residual, with_noise) / (with_noise @ residual)
-        return np.vstack([along, identity - along])
+    def cautions(self) -> list[IVJackWarning]:
+        cautions = super().cautions()
+        if not self.obstacle() and self._missed_bias > HARMFUL_BIAS:
+            message = (
+                f"The {self.design.k_controls:,} controls shrink the residuals, so the draws miss "
+                f"up to {self._missed_bias:.1f} standard errors of this estimator's bias with "
+                f"{counted(self.design.k_instruments, 'instrument')}, and the test may reject "
+                'too often. Use the method "bootstrap_ar" or "auto".'
+            )
+            cautions.append(ManyControlsWarning(message))
+        return cautions
 
     @cached_property
-    def _unexplained(self) -> FloatArray:
-        return self.axes.T @ self.design.unexplained_gram @ self.axes
+    def _missed_bias(self) -> float:
+        """The estimator's bias in standard errors, were the errors fully correlated, times the
+        share of a draw's variance that the controls take out."""
+        design, (shift, from_liml) = self.design, self.rule
+        count, of_noise = design.k_instruments, shift * design.df_first_stage
+        strength = count * design.first_stage_f.min() + max(-of_noise, 0)
+        bias = 0.0 if from_liml else abs(max(count - 2, 0) - of_noise) / np.sqrt(max(strength, 1))
+        if bias <= HARMFUL_BIAS:
+            return 0.0
+        probes = WildWeights(self.weights.units, PROBES, 0, "rademacher")
+        blocks = self.draws.blocks(self._of_u, probes)
+        left = np.concatenate([each.net_gram()[:, 0, 0] for each in blocks]).mean()
+        return float(bias * (1 - left / self.model.net[0, 0]))
+
+    @property
+    def _constant_effect(self) -> str:
+        return "" if self.errors.cov_type == "hte" else super()._constant_effect
 
     def _statistics(self, estimates: Estimates, null: FloatArray) -> FloatArray:
         return estimates.t_values(null) if len(null) == 2 else estimates.wald(-null[1:])
@@ -128,16 +134,12 @@ class RestrictedEfficient(WildTest):
             return TestResult(self.name, null, reason=reason)
         return self.evaluate(values, null)
 
-    def evaluate(self, values: FloatArray, null: str) -> TestResult:
-        steps = (values - self.origin[self._tested]) / self.unit[self._tested]
-        return self._test(np.append(1.0, -steps), null)
-
     def _test(self, combination: FloatArray, null: str) -> TestResult:
-        mix, tails = self._mix(combination), self._tails
-        if self._for_all_nulls is not None:
-            drawn = self._drawn(self._for_all_nulls, mix, combination)
+        mix, tails = self.model.mix(combination, self._tested), self._tails
+        if self.draws.kept is not None:
+            drawn = self._drawn(Moments(*self.draws.kept), mix, combination)
         else:  # one null needs half as many columns
-            blocks = map(self._refit.moments, self.draws.blocks(self._recipe.combined(mix)))
+            blocks = map(self._refit.moments, self.draws.blocks(self.model.recipe.combined(mix)))
             as_they_are = np.eye(len(self.axes))
             drawn = np.concatenate([self._drawn(each, as_they_are, combination) for each in blocks])
         observed = float(self._statistics(self._observed, combination)[0])
@@ -146,22 +148,13 @@ class RestrictedEfficient(WildTest):
         assumes = f"{self._constant_effect}valid instruments that are not very weak"
         return self._result(null, statistic, tails, tails.marks(drawn, observed), assumes)
 
-    def accepted(self, alpha: float) -> Intervals:
-        origin, unit = (float(each[self._tested[0]]) for each in (self.origin, self.unit))
-        steps = self._accepted_steps(alpha)
-        return [(origin + unit * low, origin + unit * high) for low, high in steps]
-
     def _accepted_steps(self, alpha: float) -> Intervals:
-        refit, tails, observed = self._refit, self._tails, self._observed
-        if self._for_all_nulls is None:
-            first = refit.moments(self.draws.observed(self._recipe))
-            blocks = map(refit.moments, self.draws.blocks(self._recipe))
-            self._for_all_nulls = Moments(*kept(blocks, first, tails.draws))
-        moments = self._for_all_nulls
+        tails, observed = self._tails, self._observed
+        moments = Moments(*self.draws.keep(self.model.recipe, self._refit.moments))
 
         def compare(angle: float, draws: Rows) -> BoolArray:
             null = at_angle(angle)
-            drawn = self._drawn(moments.take(draws), self._mix(null), null)
+            drawn = self._drawn(moments.take(draws), self.model.mix(null, self._tested), null)
             return tails.marks(drawn, float(observed.t_values(null)[0]), unit=null[0])
 
         return self._inverted(compare, tails, self._starting_angles(self._tested[0]), alpha)

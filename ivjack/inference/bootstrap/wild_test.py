@@ -1,23 +1,26 @@
 """What the two wild bootstraps share: their draws, their p-value, and the set that it gives."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, VarianceWarning, counted, warn
+from ivjack.exceptions import IVJackWarning, UnequalEffectsWarning, VarianceWarning, counted, warn
+from ivjack.inference.bootstrap.disagreement import overid_pvalue
 from ivjack.inference.bootstrap.draws import Draws
 from ivjack.inference.bootstrap.grid import starting_angles
 from ivjack.inference.bootstrap.inversion import Inversion
+from ivjack.inference.bootstrap.null_model import NullModel
 from ivjack.inference.bootstrap.tails import Tails
 from ivjack.inference.bootstrap.weights import WildWeights
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals
 from ivjack.inference.kclass import KappaRule
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
-from ivjack.projection import Columns, check_dense_size
+from ivjack.projection import Columns
 
 WEBB_BELOW = 12
 """With fewer clusters, two points give so few different draws that six are better."""
@@ -47,9 +50,7 @@ class WildTest(CoefficientTest):
         )
         with_moments = self.needs_moments and not errors.is_homoskedastic
         self.draws = Draws(design, errors, self.axes, self.weights, with_moments)
-        self.explained, self.net = (
-            self.axes.T @ gram @ self.axes for gram in (design.explained_gram, design.net_gram)
-        )
+        self.model = NullModel(design, self.axes)
 
     def obstacle(self) -> str | None:
         if self.errors.maxlags:
@@ -65,13 +66,29 @@ class WildTest(CoefficientTest):
         return None
 
     def cautions(self) -> list[IVJackWarning]:
-        if self.weights.kind == "webb" or self.weights.units >= WEBB_BELOW or self.obstacle():
-            return []
-        message = (
-            f"{self._units} allow only {2**self.weights.units:,} different draws of Rademacher "
-            f'weights. Below {WEBB_BELOW}, weights="webb" gives a finer p-value.'
-        )
-        return [VarianceWarning(message)]
+        cautions: list[IVJackWarning] = []
+        if self.obstacle():
+            return cautions
+        if self.weights.kind != "webb" and self.weights.units < WEBB_BELOW:
+            message = (
+                f"{self._units} allow only {2**self.weights.units:,} different draws of Rademacher "
+                "weights, so the p-value is coarse, and up to one step too small. Below "
+                f'{WEBB_BELOW}, weights="webb" is better.'
+            )
+            cautions.append(VarianceWarning(message))
+        if self._constant_effect and self._overid_pvalue < 0.05:
+            message = (
+                "This bootstrap assumes a constant effect, and the instruments disagree "
+                f"(overidentification p = {self._overid_pvalue:.3f}), so it may reject the true "
+                'average effect. The method "bootstrap" after tsls with cov_type="hte" allows for '
+                "unequal effects."
+            )
+            cautions.append(UnequalEffectsWarning(message))
+        return cautions
+
+    @cached_property
+    def _overid_pvalue(self) -> float:
+        return overid_pvalue(self.draws, self.model)
 
     @property
     def remark(self) -> str:
@@ -109,7 +126,7 @@ class WildTest(CoefficientTest):
         )
 
     def _starting_angles(self, place: int) -> FloatArray:
-        return starting_angles(self.explained, self.net, place, self.design.nobs)
+        return starting_angles(self.model.explained, self.model.net, place, self.design.nobs)
 
     def _inverted(
         self,
@@ -127,17 +144,3 @@ class WildTest(CoefficientTest):
         angles = np.reshape(Inversion(compare, tails, alpha).accepted(grid), (-1, 2))
         steps = np.where(np.abs(angles) < np.pi / 2, np.tan(angles), np.copysign(np.inf, angles))
         return [(low, high) for low, high in steps.tolist()]
-
-
-def kept(
-    blocks: Iterable[tuple[FloatArray, ...]], first: tuple[FloatArray, ...], count: int
-) -> list[FloatArray]:
-    """Gather the arrays of all draws, which are shaped as those of a ``first`` one."""
-    entries = sum(each.size for each in first)
-    check_dense_size(count, entries, "the draws behind a bootstrap set", "Use fewer reps.", 1.5)
-    arrays, start = [np.empty((count, *each.shape[1:])) for each in first], 0
-    for block in blocks:
-        for array, part in zip(arrays, block, strict=True):
-            array[start : start + len(part)] = part
-        start += len(block[0])
-    return list(arrays)
