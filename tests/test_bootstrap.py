@@ -206,6 +206,21 @@ def test_more_effects_and_instruments_than_clusters_need_no_basis(solver, name):
     assert sums.hw.shape == (20, 20, 5)
 
 
+@pytest.mark.parametrize("weights", [None, "weight"])
+@pytest.mark.parametrize("controls", ["C(b)", "0"])
+def test_sums_over_clusters_hold_with_categories_alone_and_without_controls(controls, weights):
+    data = frame()
+    masses = None if weights is None else data[weights].to_numpy()
+    slow = literal(data, controls, "x", "C(c)", clusters=data["g"].to_numpy(), weights=masses)
+    draws = draws_for(15)
+    with sampler("sums"):
+        formula = f"y ~ {controls} + [x ~ C(c)]"
+        results = ivjack.tsls(formula, data, weights=weights, **clustered(use_correction=False))
+        ours, by_ar = (results.test_coef(2, method, reps=REPS) for method in BOTH)
+    assert (ours.statistic, ours.pvalue) == approx(slow.restricted_efficient([2], draws))
+    assert by_ar.pvalue == approx(slow.anderson_rubin([2], draws)[1])
+
+
 @pytest.mark.parametrize(("name", "kind"), thinned(["tsls", "liml"], [None, "sums"], every=2))
 def test_several_regressors_are_tested_jointly_or_alone(name, kind):
     data = frame()

@@ -5,11 +5,11 @@ from itertools import accumulate, pairwise, starmap
 
 import numpy as np
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import FloatArray
+from ivjack.inference.bootstrap.cluster_grams import cluster_grams
 from ivjack.inference.bootstrap.fits import Fits, SplitParts
 from ivjack.inference.bootstrap.samples import Recipe, outer_sums
-from ivjack.projection import Columns, codes
-from ivjack.projection.kernels import row_blocks
+from ivjack.projection import Columns
 
 
 class ClusterSampler:
@@ -23,10 +23,10 @@ class ClusterSampler:
         """Without an orthonormal ``basis`` of the instruments, samples have no moments."""
         controls = split.control_fits()
         fits = split.instrument_fits() if basis is None else Fits(basis, True)
-        sets = (fits.columns, controls.columns, Columns.of(split.parts))
-        ends = accumulate((each.width for each in sets), initial=0)
+        sets = (fits.columns, controls.columns)
+        ends = accumulate([*(each.width for each in sets), split.shape[0]], initial=0)
         h, w, b = starmap(slice, pairwise(ends))
-        grams = _cluster_grams(sets, split.labels)
+        grams = cluster_grams(split.design, sets, split.parts, split.labels)
         self.hh, self.hw, self.hb = (grams[each, h].copy() for each in (h, w, b))
         self.ww, self.wb, self.bb = grams[w, w].copy(), grams[b, w].copy(), grams[b, b].copy()
         self.hh_total, self.ww_total = self.hh.sum(axis=-1), self.ww.sum(axis=-1)
@@ -111,15 +111,3 @@ class ClusterSamples:
 
 def _bilinear(left: FloatArray, block: FloatArray, right: FloatArray) -> FloatArray:
     return (left[:, None] @ np.tensordot(right, block, 1)).swapaxes(1, 2)
-
-
-def _cluster_grams(sets: tuple[Columns, ...], labels: IntArray) -> FloatArray:
-    """Return each cluster's Gram matrix of all columns, which are formed a few rows at a time."""
-    width, order = sum(each.width for each in sets), np.argsort(labels, kind="stable")
-    grams = np.zeros((codes.count_levels(labels), width, width))
-    for block in row_blocks(len(order), width, least=1024):
-        rows = order[block]
-        formed, owners = np.hstack([each.take(rows).toarray() for each in sets]), labels[rows]
-        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(owners)) + 1), len(rows)]):
-            grams[owners[start]] += formed[start:stop].T @ formed[start:stop]
-    return np.moveaxis(grams, 0, -1)
