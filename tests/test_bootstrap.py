@@ -132,6 +132,7 @@ def test_the_scores_for_unequal_effects_are_followed(kind):
 
 @pytest.mark.parametrize("errors", ["HC0", "HC1", "nonrobust", "bekker", "rows", "sums"])
 @pytest.mark.parametrize("is_thin", [True, samples.slow(False)])
+@pytest.mark.filterwarnings("ignore:.*so the Anderson-Rubin test can reject")
 def test_the_bootstrap_ar_is_the_literal_one(errors, is_thin, monkeypatch):
     if not is_thin:
         monkeypatch.setattr(by_rows, "BLOCK_ENTRIES", 0)

@@ -20,12 +20,12 @@ def fitted(seed, **options):
     return Setting(nobs=120, **options).fit(np.random.default_rng(seed))
 
 
-def checked_set(results, method, values=9, reps=399):
+def checked_set(results, method, values=9, reps=399, **options):
     """Return the 95% set, after comparing it with the test at its ends and far and wide."""
-    region = results.conf_set(method, reps=reps)
+    region = results.conf_set(method, reps=reps, **options)
 
     def pvalue(value):
-        return results.test_coef(value, method, reps=reps).pvalue
+        return results.test_coef(value, method, reps=reps, **options).pvalue
 
     for low, high in region.intervals:
         for end, inwards in ((low, 1), (high, -1)):
@@ -97,7 +97,8 @@ def test_a_perfect_first_stage_gives_a_bounded_set(data):
 def test_sets_from_many_draws_miss_no_piece(method, seed):
     model = [ivjack.TSLS, ivjack.LIML, ivjack.Fuller][seed % 3]
     results = fitted(seed, clusters=15, concentration=[4, 15][seed % 2], model=model)
-    checked_set(results, method, values=100, reps=2999)
+    # Rademacher draws would repeat, and then the p-value takes two steps at once.
+    checked_set(results, method, values=100, reps=2999, weights="webb")
 
 
 @pytest.mark.parametrize(("depth", "pieces"), [(0.047, 1), (0.04, 2)])
