@@ -1,0 +1,160 @@
+"""The wild restricted efficient bootstrap."""
+
+from copy import copy
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ivjack._typing import BoolArray, FloatArray, Rows
+from ivjack.exceptions import IVJackWarning, ManyControlsWarning, counted, give
+from ivjack.inference.bootstrap.grid import at_angle
+from ivjack.inference.bootstrap.refit import Estimates, Moments, Refit
+from ivjack.inference.bootstrap.samples import Recipe
+from ivjack.inference.bootstrap.tails import Tails
+from ivjack.inference.bootstrap.weights import WildWeights
+from ivjack.inference.bootstrap.wild_test import WildTest
+from ivjack.inference.coefficient_test import Intervals, null_in_words
+from ivjack.inference.efficient import fits_each_cluster
+from ivjack.inference.outcomes import TestResult
+from ivjack.projection.small import inverse_form
+
+COVARIANCES = ("HC0", "HC1", "nonrobust", "cluster", "hte", "HAC")
+"""Those that a draw can follow; HAC only without lags."""
+HARMFUL_BIAS = 0.4
+"""In standard errors. With 1.2, a 5% test rejects 12% of the time."""
+PROBES = 16
+
+
+class RestrictedEfficient(WildTest):
+    """Refit the estimator, and its t or Wald statistic, in samples from the `NullModel`."""
+
+    name = "Wild restricted efficient bootstrap"
+    _place: int | None = None
+    """The one regressor that is tested, if there are others."""
+
+    def alone(self, place: int) -> Self:
+        """Return the test of one regressor; the others take their LIML estimates under the null."""
+        single = copy(self)
+        single._place, single.origin, single.unit = place, self.origin[[place]], self.unit[[place]]
+        return single
+
+    @property
+    def _tested(self) -> list[int]:
+        return [*range(self.design.k_endogenous)] if self._place is None else [self._place]
+
+    @property
+    def _tails(self) -> Tails:
+        return Tails(2 if len(self._tested) == 1 else 1, self.weights.count)
+
+    @cached_property
+    def _refit(self) -> Refit:
+        design = self.design
+        is_overidentified = design.k_instruments > design.k_endogenous
+        return Refit(self.rule, self.errors.cov_type, design.nobs, is_overidentified)
+
+    @property
+    def _of_u(self) -> Recipe:
+        return self.model.recipe.combined(np.eye(self.model.recipe.width, len(self.axes)))
+
+    @cached_property
+    def _sample_moments(self) -> Moments:
+        return self._refit.moments(self.draws.observed(self._of_u))
+
+    @property
+    def _observed(self) -> Estimates:
+        return self._refit.estimates(self._sample_moments, np.eye(len(self.axes)), self._tested)
+
+    @cached_property
+    def _fits_each_cluster(self) -> bool:
+        return fits_each_cluster(self.design, self.errors)
+
+    def obstacle(self) -> str | None:
+        errors, count = self.errors, len(self._tested)
+        if reason := super().obstacle():
+            return reason
+        if errors.cov_type not in COVARIANCES:
+            return (
+                f"its draws do not compute the {errors.cov_type!r} covariance; fit with "
+                'cov_type="HC0", or use the method "bootstrap_ar"'
+            )
+        if not errors.supports(count):
+            return f"there are {self._units}, and a test of {count} coefficients needs more"
+        if self._fits_each_cluster:
+            return (
+                "the instruments fit each cluster by itself, as judge dummies do when the clusters "
+                "are judges or courts, so no draw can tell a cluster's noise from its first stage"
+            )
+        cov = self._observed.cov[0]
+        if np.isnan(inverse_form(np.ones(count), cov)):
+            return "the estimate has no positive variance to studentise with"
+        return None
+
+    def cautions(self) -> list[IVJackWarning]:
+        cautions = super().cautions()
+        if not self.obstacle() and self._missed_bias > HARMFUL_BIAS:
+            message = (
+                f"The {self.design.k_controls:,} controls shrink the residuals, so the draws miss "
+                f"up to {self._missed_bias:.1f} standard errors of this estimator's bias with "
+                f"{counted(self.design.k_instruments, 'instrument')}, and the test may reject "
+                'too often. Use the method "bootstrap_ar" or "auto".'
+            )
+            cautions.append(ManyControlsWarning(message))
+        return cautions
+
+    @cached_property
+    def _missed_bias(self) -> float:
+        """The estimator's bias in standard errors, were the errors fully correlated, times the
+        share of a draw's variance that the controls take out."""
+        design, (shift, from_liml) = self.design, self.rule
+        count, of_noise = design.k_instruments, shift * design.df_first_stage
+        strength = count * design.first_stage_f.min() + max(-of_noise, 0)
+        bias = 0.0 if from_liml else abs(max(count - 2, 0) - of_noise) / np.sqrt(max(strength, 1))
+        if bias <= HARMFUL_BIAS:
+            return 0.0
+        probes = WildWeights(self.weights.units, PROBES, 0, "rademacher")
+        blocks = self.draws.blocks(self._of_u, probes)
+        left = np.concatenate([each.net_gram()[:, 0, 0] for each in blocks]).mean()
+        return float(bias * (1 - left / self.model.net[0, 0]))
+
+    @property
+    def _constant_effect(self) -> str:
+        return "" if self.errors.cov_type == "hte" else super()._constant_effect
+
+    def _statistics(self, estimates: Estimates, null: FloatArray) -> FloatArray:
+        return estimates.t_values(null) if len(null) == 2 else estimates.wald(-null[1:])
+
+    def _drawn(self, moments: Moments, mix: FloatArray, null: FloatArray) -> FloatArray:
+        return self._statistics(self._refit.estimates(moments, mix, self._tested), null)
+
+    def test(self, values: FloatArray) -> TestResult:
+        null = null_in_words([self.design.names.endogenous[k] for k in self._tested], values)
+        give(self.cautions())
+        if reason := self.obstacle():
+            return TestResult(self.name, null, reason=reason)
+        return self.evaluate(values, null)
+
+    def _test(self, combination: FloatArray, null: str) -> TestResult:
+        mix, tails = self.model.mix(combination, self._tested), self._tails
+        if self.draws.kept is not None:
+            drawn = self._drawn(Moments(*self.draws.kept), mix, combination)
+        else:  # one null needs half as many columns
+            blocks = map(self._refit.moments, self.draws.blocks(self.model.recipe.combined(mix)))
+            as_they_are = np.eye(len(self.axes))
+            drawn = np.concatenate([self._drawn(each, as_they_are, combination) for each in blocks])
+        observed = float(self._statistics(self._observed, combination)[0])
+        correction = self._correction(self.errors, self.design.df_resid)
+        statistic = observed / (correction**0.5 if len(combination) == 2 else correction)
+        assumes = f"{self._constant_effect}valid instruments that are not very weak"
+        return self._result(null, statistic, tails, tails.marks(drawn, observed), assumes)
+
+    def _accepted_steps(self, alpha: float) -> Intervals:
+        tails, observed = self._tails, self._observed
+        moments = Moments(*self.draws.keep(self.model.recipe, self._refit.moments))
+
+        def compare(angle: float, draws: Rows) -> BoolArray:
+            null = at_angle(angle)
+            drawn = self._drawn(moments.take(draws), self.model.mix(null, self._tested), null)
+            return tails.marks(drawn, float(observed.t_values(null)[0]), unit=null[0])
+
+        return self._inverted(compare, tails, self._starting_angles(self._tested[0]), alpha)
