@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -51,8 +52,10 @@ def clustered(groups="g", **more):
 
 def alone(results, param, method="bootstrap", **options):
     """Return the functions that test one of several regressors and give its set."""
-    single = results._prepared_test(method, **options).alone(results.targets.index(param))
-    return lambda value: single.test(np.array([value])), single.intervals
+    options |= {"method": method, "param": param}
+    return partial(
+        results.test_coef, **options
+    ), lambda a: results.conf_set(alpha=a, **options).intervals
 
 
 def literal(data, controls="w", endogenous="x", instruments="z1 + z2 + z3", **options):
@@ -252,7 +255,7 @@ def test_several_regressors_are_tested_jointly_or_alone(name, kind):
 
 def test_the_bootstrap_ar_says_why_it_tests_no_regressor_alone():
     with pytest.raises(ValueError, match=r'jointly.*For x2 alone, use "bootstrap"'):
-        alone(ivjack.tsls(TWO, frame()), "x2", "bootstrap_ar")
+        alone(ivjack.tsls(TWO, frame()), "x2", "bootstrap_ar")[0](0)
 
 
 def test_boottest_on_nlsw88(public_data):
@@ -407,3 +410,12 @@ def test_the_size_guard_refuses_a_set_before_any_draw(method, monkeypatch):
     monkeypatch.setattr(WildWeights, "blocks", None)
     with pytest.raises(ValueError, match=r"draws behind a bootstrap set.*Use fewer reps"):
         results.conf_set(method, reps=999_999)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "bootstrap_ar"])
+@pytest.mark.parametrize("name", ["ujive", "hful", "jn2sls", "gmm"])
+def test_estimators_outside_the_k_class_are_refused_with_the_reason(name, method):
+    results = getattr(ivjack, name)("y ~ [x ~ z1 + z2]", frame())
+    assert method not in results.methods
+    with pytest.raises(ValueError, match=r"for the k-class.*own error"):
+        results.conf_set(method)

@@ -144,7 +144,6 @@ def test_a_bootstrap_warns_where_it_fails(name, methods):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("hte" not in ivjack.TSLS.cov_types, reason="2SLS has no such covariance")
 def test_the_covariance_for_unequal_effects_restores_the_size():
     rates = SETTINGS["unequal effects, hte"].rates(300, ["bootstrap"], seed=1)
     assert_rate(rates["bootstrap"], 0.05, 300)

@@ -18,6 +18,8 @@ class KappaRule(NamedTuple):
 
     shift: float
     from_liml: bool = False
+    mixes_scores: bool = False
+    """Whether robust scores are made from ``(I - kappa M) X``, and not from ``PX``."""
 
     def excess(self, design: Design, what: str) -> float:
         return self.shift + (liml_excess(design, what) if self.from_liml else 0.0)

@@ -108,11 +108,11 @@ class KClass(KClassFamily):
         self.kappa = check_number("kappa", kappa)
 
     def _kappa_rule(self) -> KappaRule:
-        return KappaRule(self.kappa - 1)
+        return KappaRule(self.kappa - 1, mixes_scores=self.kappa < 1)
 
     def _estimate(self) -> Estimate:
         estimate, design = super()._estimate(), self.design
-        if self.kappa >= 1:
+        if not self._kappa_rule().mixes_scores:
             return estimate
         mixed = design.net[:, 1:] - self.kappa * design.unexplained[:, 1:]
         return replace(estimate, instruments=Columns.of(design.controls.basis, mixed))

@@ -6,12 +6,13 @@ from typing import NoReturn
 import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
-from ivjack.inference.bootstrap.grid import at_angle, turning_points
+from ivjack.inference.bootstrap.grid import turning_points
 from ivjack.inference.bootstrap.samples import Recipe, Samples
 from ivjack.inference.bootstrap.tails import Tails
 from ivjack.inference.bootstrap.wald_forms import Forms
 from ivjack.inference.bootstrap.wild_test import WildTest
 from ivjack.inference.coefficient_test import Intervals
+from ivjack.inference.directions import at_angle
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import without_rounding
@@ -79,7 +80,7 @@ class BootstrapAndersonRubin(WildTest):
         if self.errors.is_homoskedastic:
             scale = float(design.df_first_stage)
         else:
-            scale = 1 / self._correction(self.errors.robust, design.df_first_stage)
+            scale = 1 / self.errors.robust.largest_factor(design.nobs, design.df_first_stage)
         marks = tails.marks(drawn, observed, self._tie_unit)
         assumes = f"{self._constant_effect}valid instruments, however weak"
         return self._result(null, observed * scale / design.k_instruments, tails, marks, assumes)

@@ -17,10 +17,6 @@ RUNG = 1.5
 """The ratio between neighbouring distances from a landmark."""
 
 
-def at_angle(angle: float) -> FloatArray:
-    return np.array([np.cos(angle), -np.sin(angle)])
-
-
 def starting_angles(explained: FloatArray, net: FloatArray, place: int, nobs: int) -> FloatArray:
     """Return angles from -pi/2 to pi/2, given the Gram matrices on the axes.
 

@@ -52,11 +52,10 @@ class Refit:
         return Moments(explained, net, outer_sums(self._scores(samples)))
 
     def _scores(self, samples: Samples) -> FloatArray:
-        scores, (shift, from_liml) = samples.explained_by_net(), self.rule
+        scores, shift = samples.explained_by_net(), self.rule.shift
         if self.cov_type == "hte":
             return scores + scores.swapaxes(1, 2) - samples.explained_by_explained()
-        # As in `KClass`. Nagar's kappa is at most 1 / n below 1, and keeps the scores of 2SLS.
-        if not from_liml and shift < -1 / self.nobs:
+        if self.rule.mixes_scores:
             return (1 + shift) * scores - shift * samples.net_by_net()
         return scores
 

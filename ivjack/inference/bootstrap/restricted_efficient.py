@@ -7,14 +7,14 @@ from typing import Self
 import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
-from ivjack.exceptions import IVJackWarning, ManyControlsWarning, counted, give
-from ivjack.inference.bootstrap.grid import at_angle
+from ivjack.exceptions import IVJackWarning, ManyControlsWarning, counted
 from ivjack.inference.bootstrap.refit import Estimates, Moments, Refit
 from ivjack.inference.bootstrap.samples import Recipe
 from ivjack.inference.bootstrap.tails import Tails
 from ivjack.inference.bootstrap.weights import WildWeights
 from ivjack.inference.bootstrap.wild_test import WildTest
-from ivjack.inference.coefficient_test import Intervals, null_in_words
+from ivjack.inference.coefficient_test import Intervals
+from ivjack.inference.directions import at_angle
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.outcomes import TestResult
 from ivjack.projection.small import inverse_form
@@ -37,6 +37,7 @@ class RestrictedEfficient(WildTest):
         """Return the test of one regressor; the others take their LIML estimates under the null."""
         single = copy(self)
         single._place, single.origin, single.unit = place, self.origin[[place]], self.unit[[place]]
+        single.tested = [self.tested[place]]
         return single
 
     @property
@@ -106,7 +107,7 @@ class RestrictedEfficient(WildTest):
     def _missed_bias(self) -> float:
         """The estimator's bias in standard errors, were the errors fully correlated, times the
         share of a draw's variance that the controls take out."""
-        design, (shift, from_liml) = self.design, self.rule
+        design, (shift, from_liml, _) = self.design, self.rule
         count, of_noise = design.k_instruments, shift * design.df_first_stage
         strength = count * design.first_stage_f.min() + max(-of_noise, 0)
         bias = 0.0 if from_liml else abs(max(count - 2, 0) - of_noise) / np.sqrt(max(strength, 1))
@@ -127,13 +128,6 @@ class RestrictedEfficient(WildTest):
     def _drawn(self, moments: Moments, mix: FloatArray, null: FloatArray) -> FloatArray:
         return self._statistics(self._refit.estimates(moments, mix, self._tested), null)
 
-    def test(self, values: FloatArray) -> TestResult:
-        null = null_in_words([self.design.names.endogenous[k] for k in self._tested], values)
-        give(self.cautions())
-        if reason := self.obstacle():
-            return TestResult(self.name, null, reason=reason)
-        return self.evaluate(values, null)
-
     def _test(self, combination: FloatArray, null: str) -> TestResult:
         mix, tails = self.model.mix(combination, self._tested), self._tails
         if self.draws.kept is not None:
@@ -143,7 +137,7 @@ class RestrictedEfficient(WildTest):
             as_they_are = np.eye(len(self.axes))
             drawn = np.concatenate([self._drawn(each, as_they_are, combination) for each in blocks])
         observed = float(self._statistics(self._observed, combination)[0])
-        correction = self._correction(self.errors, self.design.df_resid)
+        correction = self.errors.largest_factor(self.design.nobs, self.design.df_resid)
         statistic = observed / (correction**0.5 if len(combination) == 2 else correction)
         assumes = f"{self._constant_effect}valid instruments that are not very weak"
         return self._result(null, statistic, tails, tails.marks(drawn, observed), assumes)

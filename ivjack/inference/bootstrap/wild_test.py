@@ -20,7 +20,6 @@ from ivjack.inference.coefficient_test import CoefficientTest, Intervals
 from ivjack.inference.kclass import KappaRule
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
-from ivjack.projection import Columns
 
 WEBB_BELOW = 12
 """With fewer clusters, two points give so few different draws that six are better."""
@@ -97,10 +96,6 @@ class WildTest(CoefficientTest):
     @property
     def _units(self) -> str:
         return counted(self.weights.units, "cluster" if self.errors.clusters else "row")
-
-    def _correction(self, errors: Errors, df_resid: int) -> float:
-        """Return the factor on a variance. All draws share it, so only the statistic needs it."""
-        return float(errors.meat(Columns.of(np.eye(self.design.nobs, 1)), df_resid)[0, 0])
 
     def _result(
         self, null: str, statistic: float, tails: Tails, marks: BoolArray, assumes: str
