@@ -148,3 +148,11 @@ def test_the_covariance_for_unequal_effects_restores_the_size():
     rates = SETTINGS["unequal effects, hte"].rates(300, ["bootstrap"], seed=1)
     assert_rate(rates["bootstrap"], 0.05, 300)
     assert rates["bootstrap", "warns"] == 0
+
+
+def test_a_null_without_a_first_stage_leaves_no_sliver(data):
+    data["offered"] = 1.0 * (data["z1"] > 0)
+    data["treated"] = data["offered"] * (data["v"] > 0)
+    results = ivjack.tsls("y ~ 0 + [treated ~ offered]", data)
+    ((low, high),) = results.conf_set("bootstrap", reps=199).intervals
+    assert low < results.params["treated"] < high

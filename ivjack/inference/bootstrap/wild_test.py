@@ -18,6 +18,7 @@ from ivjack.inference.bootstrap.tails import Tails
 from ivjack.inference.bootstrap.weights import WildWeights
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals
 from ivjack.inference.kclass import KappaRule
+from ivjack.inference.moment_forms import SLIVER
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
 
@@ -137,5 +138,7 @@ class WildTest(CoefficientTest):
         if least >= alpha:
             return [(-np.inf, np.inf)]
         angles = np.reshape(Inversion(compare, tails, alpha).accepted(grid), (-1, 2))
+        # Where the first stage under the null is 0, draws have no statistic and so cannot reject.
+        angles = angles[np.diff(angles).ravel() > SLIVER]
         steps = np.where(np.abs(angles) < np.pi / 2, np.tan(angles), np.copysign(np.inf, angles))
         return [(low, high) for low, high in steps.tolist()]
