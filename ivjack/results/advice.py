@@ -28,6 +28,12 @@ def has_many_controls(design: Design, per_strength: float) -> bool:
     return design.k_controls > max(FEW_CONTROLS, most)
 
 
+def controls_matter(design: Design, per_strength: float) -> bool:
+    """Tell whether the controls are too many for an estimator that does not correct for them."""
+    is_shifted = shift_of(design.rough, None) > NEGLIGIBLE_SHIFT
+    return is_shifted or has_many_controls(design, per_strength)
+
+
 def better_estimator(
     design: Design, errors: Errors, per_strength: float, effects_differ: bool = False
 ) -> str:
@@ -40,10 +46,34 @@ def better_estimator(
         )
     if errors.is_dependent:
         return f"UJIVE (ujive) with groups={also}"
-    is_shifted = shift_of(design.rough, None) > NEGLIGIBLE_SHIFT
-    if effects_differ or is_shifted or has_many_controls(design, per_strength):
+    if effects_differ or controls_matter(design, per_strength):
         return f"UJIVE (ujive){also}"
     return "hful or ujive"
+
+
+class Strength(NamedTuple):
+    """An F statistic, and the least that Wald intervals need."""
+
+    f_stat: float
+    threshold: float
+
+    @classmethod
+    def of(cls, design: Design, errors: Errors) -> "Strength":
+        """Take the leave-out F, by which a summary judges."""
+        return cls(float(noise.leave_out_f(design, errors)), float(noise.weak_below(design)))
+
+    @property
+    def is_weak(self) -> bool:
+        return self.f_stat < self.threshold
+
+
+def unequal_effects_bias(title: str, errors: Errors, pvalue: float) -> str:
+    """Word the reason against an estimator that needs a constant effect, once that is rejected."""
+    causes = "" if errors.is_dependent else "rows are clustered, "
+    return (
+        f"{title} assumes a constant effect, but the instruments disagree (overidentification "
+        f"p = {pvalue:.3f}): {causes}effects differ or an instrument is invalid"
+    )
 
 
 class Judged(NamedTuple):
@@ -60,17 +90,12 @@ def advice(judged: Judged, remarks: Remarks) -> list[str]:
     estimator, design, errors, _ = judged
     # What the tests would warn of belongs in the notes, not beside the printed summary.
     with silenced():
-        f_stat = noise.leave_out_f(design, errors)
-        weakness = [_weakness(judged, f_stat)] if f_stat < noise.weak_below(design) else []
+        strength = Strength.of(design, errors)
+        weakness = [_weakness(judged, strength)] if strength.is_weak else []
         pvalue = _disagreement(design, errors) if estimator.assumes_constant_effect else None
     biases = list(remarks.biases)
     if pvalue is not None:
-        causes = "" if errors.is_dependent else "rows are clustered, "
-        biases.append(
-            f"{estimator.title} assumes a constant effect, but the instruments disagree "
-            f"(overidentification p = {pvalue:.3f}): {causes}effects differ or an instrument "
-            "is invalid"
-        )
+        biases.append(unequal_effects_bias(estimator.title, errors, pvalue))
     if biases:
         better = better_estimator(
             design, errors, estimator.controls_per_strength, pvalue is not None
@@ -79,7 +104,8 @@ def advice(judged: Judged, remarks: Remarks) -> list[str]:
     return [*weakness, *biases, *remarks.cautions]
 
 
-def _is_quick(design: Design, errors: Errors) -> bool:
+def tests_are_quick(design: Design, errors: Errors) -> bool:
+    """Tell whether the robust tests take little enough time to run them unasked."""
     if design.excluded.iterates:
         return False
     if errors.is_dependent and errors.units is None:
@@ -89,20 +115,22 @@ def _is_quick(design: Design, errors: Errors) -> bool:
 
 def _disagreement(design: Design, errors: Errors) -> float | None:
     try:
-        return disagreement(design, errors) if _is_quick(design, errors) else None
+        return disagreement(design, errors) if tests_are_quick(design, errors) else None
     except (ValueError, ArithmeticError):  # no such test exists here, and the summary still must
         return None
 
 
-def _weakness(judged: Judged, f_stat: float) -> str:
+def _weakness(judged: Judged, strength: Strength) -> str:
     design, errors = judged.design, judged.errors
     given = " given the dependence between rows" if errors.is_dependent else ""
     weak = (
-        f"The instruments are weak (leave-out F = {number(f_stat, 2)}{given}, below "
-        f"{noise.weak_below(design):.2f}), so do not trust Wald intervals"
+        f"The instruments are weak (leave-out F = {number(strength.f_stat, 2)}{given}, below "
+        f"{strength.threshold:.2f}), so do not trust Wald intervals"
     )
-    call = 'conf_set("auto")' if design.k_endogenous == 1 else 'test_coef(values, "auto")'
-    if not _is_quick(design, errors):
+    call = 'conf_set("auto")'
+    if design.k_endogenous > 1:
+        call = 'test_coef(values, "auto"), or conf_set("auto", param=name) for one coefficient'
+    if not tests_are_quick(design, errors):
         return f"{weak}; use {call}, which is slow here."
     try:
         test = judged.automatic_test()

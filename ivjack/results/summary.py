@@ -21,7 +21,7 @@ _NEGATIVE = re.compile(r"-(inf|[\d,]*\.?\d+(e[-+]\d+)?)")
 _RULE = "1px solid #888"
 _TABLE_STYLE = (
     "display: table; width: 100%; max-width: 46em; margin: 0 0 0.5em; border-collapse: collapse; "
-    f"border-top: {_RULE}; border-bottom: {_RULE}"
+    f"table-layout: auto; border-top: {_RULE}; border-bottom: {_RULE}"
 )
 _TITLE_STYLE = "caption-side: top; text-align: left; font-weight: bold"
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -108,7 +108,7 @@ class Table(SimpleTable):
         return "\n".join([*self.lines(self.least_width), "=" * self.least_width])
 
     def as_csv(self, **ignored: object) -> str:
-        return _csv([*([[self.title]] if self.title else []), *self.rows])
+        return csv_text([*([[self.title]] if self.title else []), *self.rows])
 
     def as_html(self, **ignored: object) -> str:
         lines = [f'<table class="simpletable" style="{_TABLE_STYLE}">']
@@ -123,7 +123,7 @@ class Table(SimpleTable):
                 tag = "th" if side == "l" or (self.has_header and not place) else "td"
                 style = f"text-align: {'left' if side == 'l' else 'right'}; padding: 0.1em 0.6em"
                 style += f"; border-bottom: {_RULE}" if self.has_header and not place else ""
-                cells.append(f'<{tag} style="{style}">{_escape_html(cell)}</{tag}>')
+                cells.append(f'<{tag} style="{style}">{escape_html(cell)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
@@ -173,10 +173,10 @@ class Summary(summary.Summary):
 
     def as_csv(self) -> str:
         tables = [table.as_csv() for table in self.tables]
-        return "\n".join([*tables, _csv([note] for note in self._notes)])
+        return "\n".join([*tables, csv_text([note] for note in self._notes)])
 
     def as_html(self) -> str:
-        notes = "<br/>\n".join(map(_escape_html, self._notes))
+        notes = "<br/>\n".join(map(escape_html, self._notes))
         tables = [table.as_html() for table in self.tables]
         return "\n".join(
             [*tables, f'<p style="max-width: 50em; font-size: 90%">{notes}</p>']
@@ -235,7 +235,7 @@ def coefficient_table(names: Sequence[str], values: FloatArray, use_t: bool, alp
     return Table(rows, "lrrrrrr", has_header=True)
 
 
-def _csv(rows: Iterable[Sequence[str]]) -> str:
+def csv_text(rows: Iterable[Sequence[str]]) -> str:
     """Write CSV in which a spreadsheet takes no label for a formula."""
 
     def guarded(cell: str, column: int) -> str:
@@ -249,5 +249,5 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
     return text.getvalue()
 
 
-def _escape_html(text: str) -> str:
+def escape_html(text: str) -> str:
     return html.escape(text, quote=False)
