@@ -1,0 +1,70 @@
+"""How often the set that `diagnose` recommends holds the truth, for a user who began with 2SLS.
+
+``python -m tests.diagnosis_coverage`` prints the table of the manual.
+"""
+
+from itertools import product
+
+import numpy as np
+
+import ivjack
+from ivjack.exceptions import silenced
+from ivjack.inference.outcomes import ConfidenceSet
+from ivjack.studies.diagnosis.estimators import Estimators
+from ivjack.studies.diagnosis.intervals import Intervals
+from ivjack.studies.diagnosis.study import Study
+from tests.size_grid import variants
+
+REPS = {6: 300, 60: 100}
+"""By the number of instruments."""
+STRENGTHS = ("weak", "moderate", "strong")
+SHAPES = [
+    (6, "few", "rows", "judges"),
+    (6, "few", "rows", "numbers"),
+    (6, "many", "shifts", "judges"),
+    (60, "many", "rows", "judges"),
+    (60, "few", "shifts", "judges"),
+]
+"""As ``numbers`` the same instruments do not look like judges, so that 2SLS may be kept."""
+
+
+class AtZero(Intervals):
+    """Tests the truth, 0, in place of finding the ends of each robust set, which takes longer."""
+
+    def _sets(self, method):
+        if method == "wald":
+            return super()._sets(method)
+        is_rejected = self.results.test_coef(0.0, method).pvalue < 0.05
+        return {"x": ConfidenceSet([] if is_rejected else [(0.0, 0.0)], 0.05, method, "x")}
+
+
+def naive_fit(data, instruments):
+    formula = "y ~ [x ~ C(judge)]"
+    if instruments == "numbers":
+        formula = "y ~ [x ~ " + " + ".join(f"I(1.0 * (judge == {k}))" for k in range(6)) + "]"
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "shift"}} if "shift" in data else {}
+    absorb = "court:period" if "period" in data else "court"
+    return ivjack.tsls(formula, data, absorb=absorb, **clustered)
+
+
+def coverage(shape, effects, strength, reps=None):
+    """Return how often the recommended set, and the user's own interval, hold the truth."""
+    design = variants(*shape[:3])[(*shape[:3], effects, "continuous", strength)]
+    hits = []
+    for seed in range(reps or REPS[shape[0]]):
+        with silenced():
+            results = naive_fit(design.draw(seed).data, shape[3])
+            # The part of diagnose that chooses; the rest of the page would double the time.
+            study = Study(results, results.model)
+            region = AtZero(study, Estimators(study)).chosen["x"]
+        hits.append([design.truth in region, design.truth in results.conf_set()])
+    return np.mean(hits, axis=0)
+
+
+if __name__ == "__main__":
+    print("| Instruments | Controls | Units | Given as | Effects | Recommended | 2SLS |")
+    print("|---" * 7 + "|")
+    for shape, effects in product(SHAPES, ("constant", "unequal")):
+        rates = np.array([coverage(shape, effects, each) for each in STRENGTHS]).T
+        cells = [" ".join(f"{100 * rate:.0f}" for rate in each) for each in rates]
+        print("|", " | ".join(map(str, [*shape, effects, *cells])), "|", flush=True)

@@ -1,0 +1,365 @@
+"""The verdicts and advice of diagnose, on real and simulated designs."""
+
+import pickle
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import ivjack
+from ivjack.exceptions import silenced
+from ivjack.simulation import Judges
+from ivjack.studies.diagnosis import diagnose
+from tests import datasets, samples
+from tests.diagnosis_coverage import SHAPES, coverage
+from tests.samples import slow
+from tests.solvers import forced
+from tests.test_new_estimator import SignIV
+
+FORMULA = "y ~ [x ~ C(judge)]"
+COURTS = Judges(1080, 60, 15, 0.8, 0.8, 0.0, periods=8, scale_spread=0.4, binary=False)
+SHIFTS = replace(COURTS, shift_size=3, periods=4)
+PLAIN = Judges(1500, 40, 1, 0.5, 0.8, 0.0, binary=False)
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def clustered(groups):
+    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+
+
+def fit(name, formula, data, **options):
+    with silenced():
+        return samples.fit(name, formula, data, **options)
+
+
+def simulated(name, design, **options):
+    absorb = "court:period" if design.periods > 1 else "court"
+    return fit(name, FORMULA, design.draw(0).data, absorb=absorb, **options)
+
+
+def flagged(diagnosis):
+    status = diagnosis.to_frame()["status"]
+    return status[status != "ok"].to_dict()
+
+
+def words(diagnosis):
+    return " ".join(str(diagnosis).split())
+
+
+def methods(diagnosis):
+    return re.findall(r'conf_set\("(\w+)"', diagnosis.call)
+
+
+def assert_agrees_with_summary(results, diagnosis):
+    notes, checks = " ".join(results.report.cautions), diagnosis.to_frame()
+    is_weak = "The instruments are weak" in notes
+    assert (checks.loc["Strength", "status"] == "problem") == is_weak
+    if is_weak or "too few to trust Wald" in notes:
+        assert "wald" not in methods(diagnosis)
+    if found := re.search(r"([^.]+); use (UJIVE|hful)", notes):
+        assert checks.loc["Your estimator", "status"] == "problem"
+        assert diagnosis.recommended is not results
+        assert found[1].strip() in checks.loc["Your estimator", "verdict"]
+    if diagnosis.recommended is not None:
+        assert "; use UJIVE" not in " ".join(diagnosis.recommended.report.cautions)
+
+
+def test_card_keeps_2sls_and_its_usual_interval(card):
+    results = ivjack.tsls(datasets.CARD, card)
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis) == {}
+    assert diagnosis.recommended is results
+    assert diagnosis.conf_sets == {"educ": results.conf_set()}
+    assert diagnosis.auto_sets == {"educ": results.conf_set("auto")}
+    assert list(diagnosis.estimates.index) == ["2SLS", "UJIVE", "Fuller"]
+    assert diagnosis.estimates.loc["Fuller", "coef"] == approx(0.2438039569, rel=1e-6)  # Stata's
+    checks, effective = diagnosis.to_frame(), results.test_weak("effective_f")
+    assert checks.loc["Effective F", "figure"] == effective.statistic
+    assert checks.loc["Effective F", "threshold"] == effective.critical_values[0.1]
+    assert checks.loc["Difference from OLS", "figure"] == results.test_endogeneity().pvalue
+    assert "nor that the effect is constant" in checks.loc["Agreement", "verdict"]
+
+
+def test_card_with_its_weaker_instrument_gets_a_robust_set(card):
+    results = ivjack.tsls(datasets.CARD.replace(" + nearc4", ""), card)
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis) == {
+        "Strength": "problem",
+        "Effective F": "note",
+        "Your errors": "note",
+    }
+    assert diagnosis.conf_sets == {"educ": results.conf_set("auto")}
+    assert "exactly identified" in diagnosis.skipped["Agreement of the instruments"]
+    assert "Difference from OLS" in diagnosis.skipped
+    assert f"does so too, is [{results.conf_set('tf').intervals[0][0]:.4f}" in words(diagnosis)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", [datasets.AK30, datasets.AK180])
+def test_the_census_has_too_many_instruments_for_2sls(public_data, formula):
+    data = public_data("ak80")
+    diagnosis = diagnose(ivjack.tsls(formula, data))
+    expected = {"Instruments": "note", "Your estimator": "problem", "Your errors": "note"}
+    assert flagged(diagnosis) == expected
+    assert list(diagnosis.estimates.index) == ["2SLS", "UJIVE", "HFUL"]
+    assert (diagnosis.recommended.model.key, methods(diagnosis)) == ("ujive", ["auto"])
+    results = ivjack.hful(formula, data)
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis) == {"Instruments": "note", "Your estimator": "note"}
+    assert diagnosis.recommended is results
+    assert "HFUL needs a constant effect" in words(diagnosis)
+
+
+@pytest.mark.slow
+def test_the_patents_need_ujive(public_data):
+    results = ivjack.tsls(datasets.PATENTS, public_data("fhl"), absorb="ind_year")
+    diagnosis = diagnose(results)
+    notes = ["Instruments", "Controls", "Leverage", "Agreement", "Your errors"]
+    assert flagged(diagnosis) == {**dict.fromkeys(notes, "note"), "Your estimator": "problem"}
+    assert diagnosis.recommended.params["dallowed"] == approx(0.3296980188)
+    assert diagnosis.conf_sets["dallowed"].intervals == [approx((0.140947, 0.515955), abs=1e-6)]
+    assert {"HFUL", "FEFUL", "Effective F"} <= diagnosis.skipped.keys()
+    assert "UJIVE drops 1,920 rows" in words(diagnosis)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ujive", "hful"])
+def test_the_bail_data_need_ujive_and_lean_on_one_judge(public_data, name):
+    data = public_data("stevenson")
+    diagnosis = diagnose(fit(name, datasets.BAIL, data, absorb="bailDate"))
+    faults = {"Your estimator": "problem", "Your errors": "note"} if name == "hful" else {}
+    assert flagged(diagnosis) == {"Controls": "note", "Influence": "note", **faults}
+    assert (diagnosis.recommended.model.key, methods(diagnosis)) == ("ujive", ["wald"])
+    most = diagnosis.influence.query("unit == 'judge_pre'").iloc[0]
+    rest = fit("ujive", datasets.BAIL, data[data["judge_pre"] != most["label"]], absorb="bailDate")
+    assert most["without"] == approx(rest.params["jail3"], abs=0.02 * abs(most["change"]))
+
+
+def test_weak_instruments_get_the_auto_set_and_no_standard_error():
+    results = simulated("ujive", replace(COURTS, strictness=0.1), cov_type="many")
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis)["Strength"] == "problem"
+    assert (diagnosis.recommended, methods(diagnosis)) == (results, ["auto"])
+    assert "(s.e." not in words(diagnosis)
+    assert "cannot bound the effect" in words(diagnosis)
+
+
+def test_few_weak_judges_get_the_values_of_two_sets():
+    results = simulated("ujive", Judges(720, 7, 1, 0.22, 0.8, effect_spread=1.0, binary=False))
+    diagnosis = diagnose(results)
+    assert methods(diagnosis) == ["auto", "jackknife_score"]
+    with silenced():
+        parts = [results.conf_set(method) for method in methods(diagnosis)]
+    assert parts[0].intervals != parts[1].intervals
+    for value in np.linspace(-20, 20, 801):
+        assert (value in diagnosis.conf_sets["x"]) == any(value in part for part in parts)
+
+
+@pytest.mark.parametrize("name", ["tsls", slow("ujive")])
+def test_clustered_errors_are_not_enough(name):
+    results = simulated(name, SHIFTS, **clustered("shift"))
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis)["Your estimator"] == "problem"
+    samples.assert_same_results(diagnosis.recommended, simulated("ujive", SHIFTS, groups="shift"))
+    assert list(diagnosis.estimates.index[1:]) == ["UJIVE (groups=shift)", "FEFUL (groups=shift)"]
+    assert_agrees_with_summary(results, diagnosis)
+
+
+def test_many_controls_rule_out_hful():
+    results = simulated("hful", COURTS)
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis)["Controls"] == "note"
+    assert list(diagnosis.estimates.index) == ["HFUL", "UJIVE", "FEFUL"]
+    assert "2SLS" in diagnosis.skipped
+    assert_agrees_with_summary(results, diagnosis)
+
+
+def test_controls_that_crowd_the_rows_call_for_other_errors():
+    results = simulated("ujive", Judges(600, 8, 2, 1.2, 0.8, periods=130, binary=False))
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis)["Your errors"] == "note"
+    samples.assert_same_results(diagnosis.recommended, results.fit(cov_type="many"))
+    assert "Keep UJIVE with other standard errors" in words(diagnosis)
+
+
+def test_unequal_effects_rule_out_what_needs_a_constant_one():
+    results = simulated("hful", replace(PLAIN, effect_spread=1.0))
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis)["Agreement"] == "note"
+    assert (
+        f"p = {diagnosis.to_frame().loc['Agreement', 'figure']:.3f}" in results.report.cautions[0]
+    )
+    assert list(diagnosis.estimates.index) == ["HFUL", "UJIVE"]
+    assert_agrees_with_summary(results, diagnosis)
+
+
+@pytest.mark.slow
+def test_judges_that_seem_to_agree_still_get_ujive():
+    diagnosis = diagnose(simulated("hful", PLAIN))
+    assert flagged(diagnosis) == {"Instruments": "note", "Your estimator": "note"}
+    assert diagnosis.recommended.model.key == "ujive"
+
+
+@pytest.mark.parametrize(
+    ("groups", "left_out"),
+    [("judge", None), slow("court", None), slow(["judge", "shift"], "shift")],
+)
+def test_clusters_that_hold_whole_judges_are_not_followed(groups, left_out):
+    results = simulated("tsls", SHIFTS, **clustered(groups))
+    diagnosis = diagnose(results)
+    assert flagged(diagnosis)["Clusters"] == "problem"
+    samples.assert_same_results(diagnosis.recommended, simulated("ujive", SHIFTS, groups=left_out))
+    assert "If all cases of a judge do share shocks" in words(diagnosis)
+
+
+def test_other_instruments_within_clusters_keep_the_clusters(data):
+    results = fit("tsls", "y ~ C(cluster) + [x ~ C(cluster):z1]", data, **clustered("cluster"))
+    diagnosis = diagnose(results)
+    assert (diagnosis.recommended, diagnosis.conf_sets) == (None, {})
+    assert "hold whole instruments" in diagnosis.skipped["UJIVE"]
+
+
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}, slow(clustered(["a", "b"]))]
+)
+def test_nothing_is_recommended_where_nothing_is_valid(options):
+    data = PLAIN.draw(0).data.eval("a = index // 10").eval("b = index % 140")
+    diagnosis = diagnose(fit("tsls", FORMULA, data, **options))
+    assert diagnosis.recommended is None
+    assert "No estimator here is valid" in words(diagnosis)
+    assert list(diagnosis.estimates["role"]) == ["yours, not valid"]
+    assert {"UJIVE", "Agreement of the instruments"} <= diagnosis.skipped.keys()
+
+
+def test_few_clusters_rule_out_the_usual_interval(data):
+    diagnosis = diagnose(ivjack.tsls("y ~ w + [x ~ z1 + z2]", data, **clustered("judge")))
+    assert flagged(diagnosis)["Clusters"] == "problem"
+    assert methods(diagnosis) == ["auto"]
+
+
+def test_homoskedastic_errors_give_way_to_robust_ones(card):
+    diagnosis = diagnose(ivjack.liml(datasets.CARD, card, cov_type="nonrobust"))
+    assert flagged(diagnosis)["Your errors"] == "note"
+    assert diagnosis.recommended.bse["educ"] == approx(0.0430528806, rel=1e-6)  # Stata's
+
+
+def test_a_perfect_first_stage_is_a_problem(data):
+    diagnosis = diagnose(fit("tsls", "y ~ w + [x ~ twice]", data.eval("twice = 2 * x")))
+    assert flagged(diagnosis)["First stage"] == "problem"
+
+
+@pytest.mark.slow
+def test_ols_and_unknown_estimators_are_not_endorsed(data):
+    ols = diagnose(ivjack.kclass(samples.FORMULA, data, kappa=0))
+    outside = diagnose(SignIV.from_formula("y ~ w + [x ~ z1 + z2]", data).fit())
+    assert flagged(ols)["Your estimator"] == "problem"
+    assert flagged(outside)["Your estimator"] == "note"
+    assert ols.recommended.model.key == outside.recommended.model.key == "ujive"
+    lagged = ivjack.kclass("y ~ [x ~ z1]", data, kappa=2, cov_type="HAC", cov_kwds={"maxlags": 1})
+    assert diagnose(lagged).recommended.model.key == "tsls"
+
+
+def test_several_regressors_get_a_set_each(data):
+    strong = diagnose(ivjack.tsls("y ~ w + [x + x2 ~ z1 + z2 + z3]", data))
+    assert (methods(strong), list(strong.conf_sets)) == (["wald", "wald"], ["x", "x2"])
+    assert "Effective F" in strong.skipped
+    results = ivjack.tsls("y ~ w + [x + x2 ~ z1 + z5]", data)
+    weak = diagnose(results)
+    assert weak.conf_sets == {name: results.conf_set("auto", param=name) for name in ("x", "x2")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "options"), samples.CASES, ids=samples.case_id)
+@pytest.mark.parametrize(
+    "formula", ["y ~ w + [x ~ C(judge) + C(c):z5]", FORMULA, "y ~ w + [x + x2 ~ z1 + z2 + z5]"]
+)
+def test_every_estimator_and_covariance(data, name, options, formula):
+    if options.get("reverse") and "x2" in formula:
+        pytest.skip("the reverse regression takes one regressor")
+    results = fit(name, formula, data, **options)
+    assert_agrees_with_summary(results, diagnose(results))
+
+
+@pytest.mark.parametrize("name", ["jive", "feful", "cue"])
+def test_other_estimators(data, name):
+    results = fit(name, "y ~ w + [x ~ z5]", data)
+    diagnosis = diagnose(results)
+    assert_agrees_with_summary(results, diagnosis)
+    assert diagnosis.estimates["coef"].iloc[0] == results.params["x"]
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        slow("sparse", {}),
+        slow("sparse", clustered("shift")),
+        ("iterative", {}),
+        slow("iterative", clustered("shift")),
+        slow("sampled", {}),
+    ],
+)
+def test_other_solvers_give_the_same_advice(solver, options):
+    design = Judges(360, 24, 2, 0.8, periods=4, shift_size=3 if options else 1, binary=False)
+    expected = diagnose(simulated("tsls", design, **options))
+    with forced(solver):
+        diagnosis = diagnose(simulated("tsls", design, **options))
+    assert diagnosis.call == expected.call
+    error = expected.recommended.bse["x"] * (0.1 if solver == "sampled" else 1e-6)
+    assert diagnosis.recommended.params["x"] == approx(expected.recommended.params["x"], abs=error)
+    assert list(diagnosis.influence["without"]) == approx(expected.influence["without"], abs=error)
+    assert ("Agreement of the instruments" in diagnosis.skipped) == (solver != "sparse")
+
+
+@pytest.mark.slow
+def test_clusters_that_cannot_be_left_out_for_their_size_are_reported():
+    with forced("sampled"):
+        design = Judges(360, 24, 2, 0.5, periods=4, shift_size=3, binary=False)
+        diagnosis = diagnose(simulated("tsls", design, **clustered("shift")))
+    assert diagnosis.recommended is None
+    assert "needs an exact factor" in diagnosis.skipped["UJIVE"]
+
+
+def test_saved_results_and_diagnoses_give_the_same_page(data):
+    groups = data["cluster"].to_numpy()
+    results = fit("cjive", "y ~ w + [x ~ z1]", data, absorb="a", weights="weight", groups=groups)
+    before = data.copy()
+    diagnosis = diagnose(results)
+    assert str(diagnose(pickle.loads(pickle.dumps(results)))) == str(diagnosis)
+    assert str(pickle.loads(pickle.dumps(diagnosis))) == str(diagnosis)
+    assert data.equals(before)
+
+
+def test_what_is_not_iv_results_with_data_is_refused(data):
+    results = ivjack.tsls(samples.FORMULA, data)
+    for given, message in [
+        (results.model, "call its fit"),
+        (ivjack.compare(samples.FORMULA, data, ["tsls"]), r"comparison\['2SLS'\]"),
+        (ivjack.many_covariates("y ~ x + w", data, target="x"), "do not apply"),
+        (data, "not pandas.*DataFrame"),
+    ]:
+        with pytest.raises(TypeError, match=f"results of an IV estimator.*{message}"):
+            diagnose(given)
+    with pytest.raises(ValueError, match="explain the outcome y exactly"):
+        diagnose(fit("tsls", samples.FORMULA, data.eval("y = x + w")))
+    results.remove_data()
+    with pytest.raises(ValueError, match="remove_data"):
+        diagnose(results)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shape", "effects", "strength"),
+    [
+        (SHAPES[0], "unequal", "weak"),
+        (SHAPES[1], "constant", "strong"),
+        (SHAPES[2], "constant", "strong"),
+        (SHAPES[3], "unequal", "strong"),
+        (SHAPES[4], "constant", "weak"),
+    ],
+)
+def test_the_recommended_set_covers(shape, effects, strength):
+    rate = coverage(shape, effects, strength, reps=100)[0]
+    assert rate >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 100)
