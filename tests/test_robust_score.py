@@ -145,3 +145,8 @@ def test_what_auto_takes(study, method):
     results = study.fit(0)
     test = results.test_coef(0, "auto")
     assert (test.method, test.pvalue) == (method, results.test_coef(0, method).pvalue)
+
+
+def test_auto_falls_back_to_ar_where_the_variance_cannot_be_formed(monkeypatch):
+    monkeypatch.setattr("ivjack.inference.route.Route.can_form", False)
+    assert Study().fit(0).test_coef(0, "auto").method == "ar"

@@ -83,10 +83,16 @@ class AndersonRubin(CoefficientTest):
         return MomentForms(basis.cross(self.design.net @ (self.axes @ combinations)), meat)
 
     def _whole_forms(self, route: Route) -> MomentForms:
-        basis = route.basis  # also announces what will be done with forms that are at hand
         if self._whole is None:
-            self._whole = self._forms_on(basis, np.eye(len(self.axes)))
+            self._whole = self._forms_on(route.basis, np.eye(len(self.axes)))
+        else:
+            route.begin()
         return self._whole
+
+    @property
+    def can_form(self) -> bool:
+        """Whether `forms` fit in memory."""
+        return self._route.can_form
 
     def forms(self, what: str, cubes: float) -> MomentForms:
         """Return the moments and their variance at every null, for work of so many K cubed."""

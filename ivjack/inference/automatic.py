@@ -50,17 +50,17 @@ class Automatic(CoefficientTest):
         count, self._obstacle = score.design.k_instruments, score.obstacle()
         self._reason = counted(count, "instrument")
         has_many_controls = score.following.shift > NEGLIGIBLE_SHIFT
-        self._plain = plain = AndersonRubin(design, errors, use_t)
+        self._plain = AndersonRubin(design, errors, use_t)
         self.chosen: Invertible
         if errors.is_dependent and errors.units is None:
-            self.method, self.chosen = self._among_few()
+            self.method, self.chosen = self._among_few
             self._reason, self._obstacle = "lags or two kinds of cluster", None
             if has_many_controls:
                 self._obstacle = f"no test allows for many controls beside {self._reason}"
         elif count >= MANY_INSTRUMENTS or self._obstacle:
             self.method, self.chosen = "jackknife_score", score
-        elif not has_many_controls and plain.can_reject():
-            self.method, self.chosen = self._among_few()
+        elif not has_many_controls and self._among_few[1].can_reject():
+            self.method, self.chosen = self._among_few
         elif design.excluded.is_sampled:
             self.method, self.chosen = "jackknife_score", score
             self._reason += ", and effects too densely linked for jackknife_ar"
@@ -68,11 +68,12 @@ class Automatic(CoefficientTest):
             self.method, self.chosen = "jackknife_ar", JackknifeAndersonRubin(design, errors, use_t)
             self._reason += " and many controls" if has_many_controls else ", too many for ar here"
 
-    def _among_few(self) -> tuple[str, CoefficientTest]:
+    @cached_property
+    def _among_few(self) -> tuple[str, AndersonRubin | RobustLikelihoodRatio]:
         """With spare instruments the CLR test has more power, and its set is never empty."""
         if self.design.k_endogenous == 1 and 1 < self.design.k_instruments < MANY_INSTRUMENTS:
             conditional = RobustLikelihoodRatio(self.design, self.errors, self.use_t)
-            if not conditional.obstacle():
+            if conditional.plain.can_form and not conditional.obstacle():
                 return "robust_clr", conditional
         return "ar", self._plain
 

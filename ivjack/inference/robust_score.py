@@ -151,6 +151,9 @@ class RobustLikelihoodRatio(_Robust):
             'definite; use "ar"'
         )
 
+    def can_reject(self) -> bool:
+        return self.plain.can_reject() and not self.obstacle()
+
     def _statistic(self, combination: FloatArray) -> tuple[float, float]:
         """Return the statistic, and the strength r."""
         anderson_rubin, score = self._parts(combination)

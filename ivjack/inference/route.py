@@ -73,7 +73,7 @@ class Route:
 
             def on_step(share: float) -> None:
                 self._steps += 1
-                if self._steps > patience and self._can_form:
+                if self._steps > patience and self.can_form:
                     raise Unsolved("iteration is slow here")
                 show(f"{share:.0%} of this solve")
 
@@ -102,14 +102,19 @@ class Route:
     def dependence(self) -> Dependence:
         return Dependence(self.errors, self.design.nobs, self.df_resid)
 
-    @cached_property
-    def basis(self) -> Columns:
-        """An orthonormal basis of the instruments. The work on it is announced or refused here."""
-        excluded, cost = self.design.excluded, self._dense
-        if not self._can_form:
+    def begin(self) -> None:
+        """Announce the work on the formed variance, or refuse it."""
+        cost = self._dense
+        if not self.can_form:
             advice = f"{self._failure}The jackknife estimators and tests need no such matrix."
             check_dense_size(cost.rows, cost.columns, self.what, advice, cost.copies)
         announce(self.what, cost.operations)
+
+    @cached_property
+    def basis(self) -> Columns:
+        """An orthonormal basis of the instruments, with which that work will `begin`."""
+        self.begin()
+        excluded, cost = self.design.excluded, self._dense
         if cost is self._factored:
             return self._by_cell(excluded.basis)
         vectors = (excluded @ each for each in random_vectors(self.design.nobs))
@@ -131,13 +136,13 @@ class Route:
         return Columns((one_hot(cells, len(examples), row_scale),), table)
 
     @property
-    def _can_form(self) -> bool:
+    def can_form(self) -> bool:
         return self._is_small or self._dense.fits
 
     def _prefers_iteration(self) -> bool:
         if self._is_small and self._dense.operations <= QUICK_OPERATIONS:
             return False
-        if not self._can_form:
+        if not self.can_form:
             return True
         if not self._solutions.fits:
             return False

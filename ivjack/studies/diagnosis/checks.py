@@ -234,6 +234,8 @@ def _standard_errors(study: Study, estimators: Estimators) -> Check:
     elif study.crowds(errors):
         status = "note"
         verdict = "The controls take up so many of the rows that the errors may be too small."
+    elif cautions := study.model.cautions(errors):
+        status, verdict = "note", " ".join(cautions)
     measure = "Standard error" if study.design.k_endogenous == 1 else "Standard error, largest"
     return Check("Your errors", measure, figure, np.nan, status, verdict)
 
