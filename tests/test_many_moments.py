@@ -240,7 +240,7 @@ def test_a_solve_that_fails_is_done_densely_or_refused():
     with iterating(may_fall_back=True) as patch:
         patch.setattr(conjugate, "MOST_STEPS", 2)
         assert_allclose(statistics(JUDGES, data), expected, rtol=1e-8)
-        patch.setattr(route.Route, "_can_form", False)
+        patch.setattr(route.Route, "can_form", False)
         patch.setattr(route.Route, "_dense", route._Cost(1e15, 10**5, 10**5, 1))
         with pytest.raises(ValueError, match=r"Hansen's J test.*did not converge in 2 steps"):
             results.test_overid("hansen")
