@@ -38,7 +38,12 @@ from ivjack.semiparametric.effects import (
 )
 from ivjack.semiparametric.kernel_moments import KernelMoments, kernel_moments
 from ivjack.semiparametric.many_covariates import ManyCovariates, many_covariates
+from ivjack.studies.balance import Balance, balance
 from ivjack.studies.comparison import Comparison, compare
+from ivjack.studies.compliers import Compliers, compliers
+from ivjack.studies.leniency import leniency
+from ivjack.studies.monotonicity import Monotonicity, monotonicity
+from ivjack.studies.outcomes import Outcomes, outcomes
 
 __version__ = "0.1.0"
 
@@ -62,8 +67,10 @@ __all__ = [
     "TSLS",
     "UJIVE",
     "AverageDerivative",
+    "Balance",
     "BaseResults",
     "Comparison",
+    "Compliers",
     "ConfidenceSet",
     "Fuller",
     "IVJackknife",
@@ -73,14 +80,18 @@ __all__ = [
     "KClass",
     "KernelMoments",
     "ManyCovariates",
+    "Monotonicity",
     "Nagar",
+    "Outcomes",
     "TestResult",
     "TestableResults",
     "WeightedAverageDerivative",
     "ate",
     "average_derivative",
+    "balance",
     "cjive",
     "compare",
+    "compliers",
     "cue",
     "empirical_likelihood",
     "exceptions",
@@ -99,9 +110,12 @@ __all__ = [
     "jn2sls",
     "kclass",
     "kernel_moments",
+    "leniency",
     "liml",
     "many_covariates",
+    "monotonicity",
     "nagar",
+    "outcomes",
     "plots",
     "simulation",
     "tsls",

@@ -3,13 +3,22 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import BoolArray, FloatArray, IntArray
+from ivjack._typing import BoolArray, FloatArray, Form, IntArray
 from ivjack.design.design import Design
-from ivjack.exceptions import IVJackWarning, LeverageWarning, counted
+from ivjack.exceptions import (
+    IVJackWarning,
+    LeverageWarning,
+    ManyControlsWarning,
+    VarianceWarning,
+    check_choice,
+    counted,
+    warn,
+)
 from ivjack.projection import Span, codes
 from ivjack.projection.blockwise import Clustered
 from ivjack.projection.kernels import one_hot
@@ -19,6 +28,8 @@ BY_JUDGE = (
     "judge's leniency. Cluster by the batches in which cases are assigned, such as shifts; if "
     "cases are assigned one by one, do not cluster"
 )
+NEGLIGIBLE_SLOPE = 0.02
+"""What the controls may add to the first stage's slope on the usual measure of leniency."""
 
 
 class NoLeaveOutFit(ValueError):
@@ -64,6 +75,30 @@ class LeaveOut:
         rest = cls.of(design, labels)  # that may have left other rows alone in their categories
         return replace(rest, notices=(*notices, LeverageWarning(message), *rest.notices))
 
+    @classmethod
+    def where_possible(
+        cls, design: Design, clusters: tuple[IntArray, ...], left_out: IntArray | None
+    ) -> "LeaveOut":
+        """Leave out what the estimator does, or else the covariance's clusters. Where those do
+        not allow it, leave out rows, with a notice."""
+        if left_out is not None or not clusters:
+            return cls.of(design, left_out)
+        if len(clusters) > 1:
+            reason = "Only one kind of cluster can be left out; pass it to ujive as groups=."
+        elif confines_instruments(design, clusters[0]):
+            reason = f"Each instrument varies in one cluster only. {BY_JUDGE}."
+        else:
+            try:
+                return cls.of(design, clusters[0])
+            except ValueError as error:  # no fit from other clusters, or no room for their blocks
+                reason = str(error)
+        sample = cls.of(design)
+        notice = VarianceWarning(
+            "Leniency leaves out each row but not its cluster, so shocks that a cluster shares "
+            f"can bias it. {reason}"
+        )
+        return replace(sample, notices=(*sample.notices, notice))
+
     @cached_property
     def clustered(self) -> Clustered:
         return self.design.clustered(self.labels)
@@ -92,11 +127,43 @@ class LeaveOut:
         """GD: the first-stage fit from the other clusters, net of the controls."""
         return self.explained[:, 1:] - self.clustered.own_share @ self.unexplained[:, 1:]
 
+    @cached_property
+    def instruments(self) -> FloatArray:
+        """`leniency` for each row."""
+        return self.clustered.lift(self.leniency)
+
+    def leniency_in_form(self, form: Form | None, column: int) -> FloatArray:
+        """Return one regressor's leave-out fit by row: the usual one, which takes out the
+        controls first, or the corrected one, GD. Only that leaves out clusters."""
+        if form is not None:
+            check_choice("form", form, get_args(Form))
+        if form == "published" and self.labels is not None:
+            raise ValueError('Only form="corrected" leaves out clusters.')
+        corrected, design = self.instruments[:, column], self.design
+        if form == "corrected" or self.labels is not None:
+            return corrected
+        fit, regressor = design.leave_out_fit()[:, column], design.net[:, 1 + column]
+        noise = design.unexplained_gram[1 + column, 1 + column] / design.df_first_stage
+        if form is None and self.clustered.overlap * noise > NEGLIGIBLE_SLOPE * (fit @ fit):
+            usual, unbiased = (each @ regressor / (each @ each) for each in (fit, corrected))
+            warn(
+                f"Taking out the {design.k_controls:,} controls puts part of each row's own "
+                f"treatment back into its leniency. The first stage has the slope {usual:.3f} on "
+                f'this usual measure, and {unbiased:.3f} on that of form="corrected", which '
+                "UJIVE uses.",
+                ManyControlsWarning,
+            )
+        return fit
+
     def transposed(self, joint: FloatArray, combinations: FloatArray) -> FloatArray:
         """Return ``G' joint combinations``, where joint is ``[y, D]`` about any origin."""
+        return self.transpose(joint @ combinations, self.net @ combinations)
+
+    def transpose(self, values: FloatArray, net: FloatArray | float) -> FloatArray:
+        """Return ``G' values`` for any rows, given ``M_W values`` in these coordinates."""
         clustered = self.clustered
-        own = clustered.own_share.T @ clustered.reduce(joint @ combinations)
-        return self.explained @ combinations - clustered.residuals(own)
+        # H is M_W - M, so one projection serves both terms of H - MΛ'.
+        return net - clustered.residuals(net + clustered.own_share.T @ clustered.reduce(values))
 
 
 def _labels_on(labels: IntArray | None, rows: IntArray) -> IntArray | None:

@@ -90,6 +90,14 @@ def parse_regression(formula: str) -> Formula:
     return Formula(outcome, _terms([("+", "1"), *_summands(right)], notices), notices=notices)
 
 
+def parse_terms(text: str) -> tuple[Term, ...]:
+    """Parse a sum of terms that is no model, and so has no intercept."""
+    notices: list[str] = []
+    terms = _terms(_summands(" ".join(text.splitlines())), notices)
+    Formula("", (), notices=notices).warn()
+    return tuple(term for term in terms if term)
+
+
 def parse_effects(
     absorb: str | Iterable[str] | None, columns: Iterable[object]
 ) -> tuple[Term, ...]:
@@ -104,13 +112,9 @@ def parse_effects(
         raise TypeError('absorb must name columns, as in absorb="a + b:c" or absorb=["a", "b"].')
     known = set(columns)
     text = " + ".join(column_code(part) if part in known else _effects(str(part)) for part in parts)
-    notices: list[str] = []
-    terms = _terms(_summands(text), notices)
-    Formula("", (), notices=notices).warn()
     return tuple(
         tuple(code if _is_subscript(code) else as_category(code) for code in term)
-        for term in terms
-        if term
+        for term in parse_terms(text)
     )
 
 

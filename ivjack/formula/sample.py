@@ -46,6 +46,13 @@ class Sample:
             code: Expression.bind(code, table, namespace) for code in dict.fromkeys(codes)
         }
         mask = RowMask(table, table.select(subset), weights, missing)
+        return cls.under(mask, expressions, namespace)
+
+    @classmethod
+    def under(
+        cls, mask: "RowMask", expressions: dict[str, Expression], namespace: Mapping[str, object]
+    ) -> "Sample":
+        """Evaluate the expressions, and keep those of the mask's rows that have them all."""
         values = evaluate(expressions, mask, namespace, learn=True)
         rows, row_weights = mask.finish()
         for code, value in values.items():

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Groups, Missing
+from ivjack.design import Design
 from ivjack.inference.jackknife_score import ScoreMoments
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
@@ -21,6 +22,16 @@ from ivjack.results.iv import IVResults
 
 HARMFUL_BIAS = 0.2
 """In standard errors, if the two equations' errors were fully correlated."""
+
+
+def hte_scores(
+    design: Design, instruments: FloatArray, resid: FloatArray, transposed: FloatArray
+) -> FloatArray:
+    """Return each row's part in ``e'CD``: through its residual, and through its first-stage
+    error, which enters the other rows' instruments. ``transposed`` is ``C'e``."""
+    scores = scale_rows(instruments, resid)
+    scores += scale_rows(design.unexplained[:, 1:], transposed)
+    return scores
 
 
 class ConstructedInstrumentModel(GroupedModel):
@@ -46,8 +57,12 @@ class ConstructedInstrumentModel(GroupedModel):
 
     def _cov_hte(self, estimate: Estimate, errors: Errors) -> FloatArray:
         design = self.design
-        on_slopes = scale_rows(estimate.instruments.blocks[-1], estimate.resid)
-        on_slopes += scale_rows(design.unexplained[:, 1:], self._transposed(estimate.slopes))
+        on_slopes = hte_scores(
+            design,
+            estimate.instruments.blocks[-1],
+            estimate.resid,
+            self._transposed(estimate.slopes),
+        )
         scores = Columns.of(design.controls.basis.scale_rows(estimate.resid), on_slopes)
         return estimate.sandwich(errors.meat(scores, design.df_resid))
 
@@ -89,7 +104,7 @@ class UJIVE(ConstructedInstrumentModel):
         return design.controls.centred(design.joint) if self.center else design.joint
 
     def _instruments(self) -> FloatArray:
-        return self.leave_out.clustered.lift(self.leave_out.leniency)
+        return self.leave_out.instruments
 
     def _transposed(self, slopes: FloatArray) -> FloatArray:
         sample = self.leave_out

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ivjack.design import LeaveOut
+from ivjack._typing import FloatArray, Form
+from ivjack.design import Design, LeaveOut
+from ivjack.exceptions import check_count, check_number, give
 from ivjack.plots.canvas import chosen_target, figure_of, new_axes
 from ivjack.results.iv import IVResults
 
@@ -55,15 +57,11 @@ def first_stage(
     sample = (
         None if results.errors.left_out is None else LeaveOut.of(design, results.errors.left_out)
     )
-    fits = design.leave_out_fit() if sample is None else sample.clustered.lift(sample.leniency)
+    fits = design.leave_out_fit() if sample is None else sample.instruments
     fit = fits[:, column - 1]
     slope = fit @ regressor / (fit @ fit)
 
-    scale = np.ones(len(fit)) if design.row_scale is None else design.row_scale
-    groups = np.array_split(np.argsort(fit / scale), min(bins, len(fit)))
-    means = np.array(
-        [[v[g] @ scale[g] / (scale[g] @ scale[g]) for g in groups] for v in (fit, regressor)]
-    )
+    means = _bin_means(fit, regressor, _row_scale(design), bins)
     ends = means[0, [0, -1]]
     ax = new_axes(ax)
     ax.plot(*means, "o", label="bin means")
@@ -73,3 +71,79 @@ def first_stage(
     ax.set_ylabel(f"{name}, net of controls", parse_math=False)
     ax.legend(frameon=False)
     return figure_of(ax)
+
+
+def leniency(
+    results: IVResults,
+    param: str | None = None,
+    bins: int = 20,
+    ax: Axes | None = None,
+    *,
+    trim: float = 0.01,
+    form: Form | None = None,
+) -> Figure:
+    """Plot a histogram of `ivjack.leniency`, with the first stage drawn over it.
+
+    The points are the means of the treatment in bins with equal numbers of cases, net of the
+    controls but with the overall mean added back. The line is its regression on leniency.
+
+    Parameters
+    ----------
+    results : IVResults
+    param : str, optional
+        The endogenous regressor; by default the first.
+    bins : int
+        The number of points.
+    ax : Axes, optional
+        It takes the histogram, and a twin of it the first stage.
+    trim : float
+        The share of cases that the histogram may leave out at each end. The points and the line
+        use all cases.
+    form : {"published", "corrected"}, optional
+        As for `ivjack.leniency`.
+    """
+    check_count("bins", bins, least=2)
+    if check_number("trim", trim, least=0) >= 0.5:
+        raise ValueError(f"trim is the share to cut at each end, below 0.5, not {trim!r}.")
+    name, errors = chosen_target(results.targets, param), results.errors
+    column = results.targets.index(name)
+    sample = LeaveOut.where_possible(results.model.design, errors.clusters, errors.left_out)
+    give(sample.notices)
+    design, scale = sample.design, _row_scale(sample.design)
+    fit, regressor = sample.leniency_in_form(form, column), design.net[:, 1 + column]
+    slope = fit @ regressor / (fit @ fit)
+    level = scale @ (design.joint[:, 1 + column] - regressor) / (scale @ scale)
+    centres, heights = _bin_means(fit, regressor, scale, bins)
+    low, high = np.quantile(fit / scale, [trim, 1 - trim])
+    ends = np.array([min(low, centres[0]), max(high, centres[-1])])
+
+    ax = new_axes(ax)
+    edges = np.linspace(ends[0], ends[1], 41)
+    shares = np.histogram(fit / scale, edges, weights=scale**2)[0] / (scale @ scale)
+    bars = ax.bar(edges[:-1], shares, np.diff(edges), align="edge", color="0.8", edgecolor="white")
+    left_out = "case" if sample.labels is None else "cluster"
+    ax.set_xlabel(f"Leniency: the leave-{left_out}-out fit, net of controls")
+    ax.set_ylabel("Share of cases")
+    ax.set_ylim(0, 1.25 * shares.max())  # room for the legend
+
+    over = ax.twinx()
+    over.spines[["top", "left"]].set_visible(False)
+    (points,) = over.plot(centres, level + heights, "o", color="C0", markersize=5)
+    (line,) = over.plot(ends, level + slope * ends, color="C0", linewidth=1.5)
+    over.set_ylabel(f"Mean of {name}, adjusted for controls", parse_math=False)
+    over.margins(y=0.15)
+    labels = ["cases (left axis)", "bin means (right axis)", f"first stage, slope {slope:.3f}"]
+    over.legend([bars, points, line], labels, frameon=False, loc="upper left")
+    return figure_of(ax)
+
+
+def _row_scale(design: Design) -> FloatArray:
+    return np.ones(design.nobs) if design.row_scale is None else design.row_scale
+
+
+def _bin_means(fit: FloatArray, regressor: FloatArray, scale: FloatArray, bins: int) -> FloatArray:
+    """Return the means of two weighted columns, in bins of the first with equal numbers of rows."""
+    groups = np.array_split(np.argsort(fit / scale), min(bins, len(fit)))
+    return np.array(
+        [[v[g] @ scale[g] / (scale[g] @ scale[g]) for g in groups] for v in (fit, regressor)]
+    )

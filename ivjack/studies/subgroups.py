@@ -1,0 +1,47 @@
+"""The first stage within a subgroup, on the leniency of the whole sample."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ivjack._typing import BoolArray
+from ivjack.formula.covariates import Covariate
+from ivjack.projection import scale_rows
+from ivjack.studies.bins import Bins, cut
+from ivjack.studies.refit import Refit
+
+
+def subgroups(covariate: Covariate, bins: Bins) -> Iterator[tuple[str, BoolArray]]:
+    """Yield the label and the members of each level, or of each range of a number."""
+    for label, values in covariate.columns():
+        if covariate.is_categorical:
+            yield label, values == 1
+        else:
+            for words, members in cut(values, bins, label).items():
+                yield f"{label}[{words}]", members
+
+
+def slope_within(refit: Refit, members: BoolArray) -> tuple[float, float, float]:
+    """Regress the treatment, net of the controls, on leniency and a constant in a subgroup.
+
+    Return the slope, its standard error, and the ratio that tests its sign. Both allow for each
+    row's part in the other rows' leniency; the ratio takes its variance at a slope of 0.
+    """
+    design = refit.design
+    ones = scale_rows(1.0 * members, design.row_scale)
+    if members.sum() < 3:
+        return np.nan, np.nan, np.nan
+    treatment, leniency = (
+        members * column - ones * (ones @ column) / (ones @ ones)
+        for column in (design.net[:, 1], refit.instrument)
+    )
+    moment, squares = treatment @ leniency, leniency @ leniency
+    if squares <= 1e-20 * (refit.instrument @ refit.instrument):  # one judge hears all its cases
+        return np.nan, np.nan, np.nan
+    slope, residuals = moment / squares, design.controls.projection.residuals
+    by_treatment, by_leniency = (refit.transpose(v, residuals(v)) for v in (treatment, leniency))
+    # Leniency stands twice in the squares, so its own noise moves them twice.
+    spread = refit.sandwich_root(
+        treatment - slope * leniency, by_treatment - 2 * slope * by_leniency, leniency
+    )
+    return slope, spread / squares, moment / refit.sandwich_root(treatment, by_treatment, leniency)
