@@ -159,11 +159,14 @@ class LeaveOut:
         """Return ``G' joint combinations``, where joint is ``[y, D]`` about any origin."""
         return self.transpose(joint @ combinations, self.net @ combinations)
 
-    def transpose(self, values: FloatArray, net: FloatArray | float) -> FloatArray:
+    def transpose(self, values: FloatArray, net: FloatArray) -> FloatArray:
         """Return ``G' values`` for any rows, given ``M_W values`` in these coordinates."""
         clustered = self.clustered
         # H is M_W - M, so one projection serves both terms of H - MΛ'.
-        return net - clustered.residuals(net + clustered.own_share.T @ clustered.reduce(values))
+        moved = clustered.own_share.T @ clustered.reduce(values)
+        moved += net
+        rest = clustered.residuals(moved)
+        return np.subtract(net, rest, out=rest)
 
 
 def _labels_on(labels: IntArray | None, rows: IntArray) -> IntArray | None:

@@ -117,7 +117,7 @@ class RowMask:
 
     @property
     def count(self) -> int:
-        return self.size - int((self.absent | self.weightless).sum())
+        return self.size - int(np.count_nonzero(self.absent | self.weightless))
 
     @property
     def kept(self) -> Rows:
@@ -147,7 +147,7 @@ class RowMask:
     def finish(self) -> tuple[RowSelection, FloatArray | None]:
         """Return the rows that are left and their weights."""
         self.check()
-        dropped = {"missing values": int(self.absent.sum())}
+        dropped = {"missing values": int(np.count_nonzero(self.absent))}
         dropped["weight 0"] = self.size - self.count - dropped["missing values"]
         weights = None if self.weights is None else self.weights[self.kept]
         return RowSelection(self.table, self.positions, dropped), weights

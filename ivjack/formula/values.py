@@ -190,7 +190,7 @@ def is_boolean(column: pd.Series) -> bool:
 
 
 def check_finite(values: FloatArray, name: str) -> None:
-    if infinite := int(np.isinf(values).any(axis=tuple(range(1, values.ndim))).sum()):
+    if infinite := int(np.count_nonzero(np.isinf(values).any(axis=tuple(range(1, values.ndim))))):
         raise ValueError(
             f"{name} is infinite in {counted(infinite, 'row')}. Drop those rows, or set the "
             "values to NaN."

@@ -4,15 +4,40 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, IntArray, Rows
 from ivjack.inference.outcomes import TestResult
-from ivjack.projection import NotPositiveDefinite, check_dense_size
+from ivjack.projection import NotPositiveDefinite, check_dense_size, codes
 from ivjack.projection.indicators import RANK_TOLERANCE
 from ivjack.projection.kernels import independent_in_order, one_hot
 from ivjack.projection.small import relative_eigen
 from ivjack.studies.refit import OutcomeFit, Refit
 
 NAME, NULL = "Joint balance test", "leniency predicts no covariate"
+NEGLIGIBLE_SHARE = 1e-5
+"""Of a moment's variance. With large caseloads the controls' part is less, and needs no care."""
+
+
+class _Units:
+    """The two parts of each covariate's scores, summed within one kind of cluster or by row."""
+
+    def __init__(
+        self, sign: float, labels: IntArray | None, rows: Rows, nobs: int, most: int
+    ) -> None:
+        self.sign, self.labels, self.rows = sign, labels, rows
+        count = nobs if labels is None else codes.count_levels(labels)
+        check_dense_size(count, most, "the covariates' scores", "Test fewer levels.", copies=2)
+        self.parts = np.zeros((2, most, count))
+
+    def put(self, place: int, *parts: FloatArray) -> None:
+        for stored, part in zip(self.parts, parts, strict=True):
+            stored[place] = (
+                part if self.labels is None else np.bincount(self.labels, part[self.rows])
+            )
+
+    def sums(self, kept: IntArray) -> FloatArray:
+        """Return the sums of ``a a'`` and of ``a c'`` for some covariates."""
+        own, added = self.parts
+        return self.sign * np.array([own @ own.T, own @ added.T])[:, kept][:, :, kept]
 
 
 class JointBalance:
@@ -29,50 +54,58 @@ class JointBalance:
     """
 
     def __init__(self, refit: Refit, nobs: int, most: int) -> None:
-        check_dense_size(nobs, most, "the covariates' scores", "Test fewer levels.", copies=3)
-        self.refit = refit
+        self.refit, self.nobs = refit, nobs
         self.moments: list[float] = []
-        # One row for each covariate; a row of the data that lacks it has the score 0.
-        self.net, self.own, self.added = np.zeros((3, most, nobs))
+        self.sketches: list[FloatArray] = []
+        # Random sums of rows keep the covariates' rank, and spare us storing them.
+        rng, sums = np.random.default_rng(0), 4 * most + 64
+        self._sketcher = one_hot(rng.integers(sums, size=nobs), sums, rng.random(nobs) - 0.5).T
         self._first_stage_errors: dict[Refit, FloatArray] = {}
+        self.units = [
+            _Units(sign, labels, refit.rows, nobs, most)
+            for sign, labels in refit.errors.weighted_clusters(None) or [(1.0, None)]
+        ]
 
     def add(self, fit: OutcomeFit) -> None:
-        refit, place = fit.refit, len(self.moments)
-        clustered = refit.sample.clustered
+        refit, clustered = fit.refit, fit.refit.sample.clustered
         if refit not in self._first_stage_errors:
             scaled = clustered.inflation @ refit.sample.unexplained[:, 1]
             self._first_stage_errors[refit] = clustered.lift(scaled)
         first_stage = self._first_stage_errors[refit]
         own = clustered.lift(clustered.inner_inflation @ clustered.reduce(fit.net))
         own *= refit.instrument
-        own += first_stage * fit.through_controls
-        self.moments.append(fit.moment)
-        self.net[place, refit.rows], self.own[place, refit.rows] = fit.net, own
-        self.added[place, refit.rows] = first_stage * fit.through_net
+        moved = clustered.own_share.T @ clustered.reduce(fit.net - fit.values)
+        through_controls = first_stage * clustered.lift(moved)
+        # G'P_W v is M times what was moved. M only shortens it, so to leave M out is safe.
+        if through_controls @ through_controls > NEGLIGIBLE_SHARE * (own @ own):
+            through_controls = first_stage * clustered.lift(clustered.residuals(moved))
+        own += through_controls
+        added = first_stage * fit.transposed
+        added -= through_controls
 
-    def _sums(self) -> tuple[FloatArray, FloatArray]:
-        """Return the sums of ``a a'`` and of ``a c'`` over the independent units."""
-        count, rows = len(self.moments), self.refit.rows
-        own, added = self.own[:count, rows], self.added[:count, rows]
-        if not self.refit.errors.clusters:
-            return own @ own.T, own @ added.T
-        squares, products = np.zeros((2, count, count))
-        for sign, labels in self.refit.errors.weighted_clusters(None):
-            members = one_hot(labels, labels.max() + 1).T.tocsr()
-            first, second = (np.array([members @ row for row in part]) for part in (own, added))
-            squares += sign * first @ first.T
-            products += sign * first @ second.T
-        return squares, products
+        own, added, net = (self._on_all_rows(each, refit.rows) for each in (own, added, fit.net))
+        for units in self.units:
+            units.put(len(self.moments), own, added)
+        self.sketches.append(self._sketcher @ net)
+        self.moments.append(fit.moment)
+
+    def _on_all_rows(self, values: FloatArray, rows: Rows) -> FloatArray:
+        """A row that lacks a covariate has the score 0."""
+        if isinstance(rows, slice):
+            return values
+        full = np.zeros(self.nobs)
+        full[rows] = values
+        return full
 
     def test(self) -> TestResult:
-        refit, net = self.refit, self.net[: len(self.moments)]
+        refit, sketches = self.refit, np.array(self.sketches)
         # The last level of a categorical covariate, say, adds nothing to the others.
-        kept = independent_in_order(net @ net.T, RANK_TOLERANCE)
+        kept = independent_in_order(sketches @ sketches.T, RANK_TOLERANCE)
         count, none = len(kept), TestResult(NAME, NULL)
         if not refit.errors.supports(count):
             clusters = min(refit.errors.cluster_counts)
             return replace(none, reason=f"{count} covariates need more than {clusters} clusters")
-        squares, products = (each[np.ix_(kept, kept)] for each in self._sums())
+        squares, products = np.sum([units.sums(kept) for units in self.units], axis=0)
         try:
             shares, axes = relative_eigen((products + products.T) / 2, squares)
         except NotPositiveDefinite:

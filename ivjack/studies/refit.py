@@ -160,19 +160,19 @@ class Refit:
         """Return a column's weighted mean and standard deviation, and its length."""
         weights = self.design.variables.weights
         mean = float(np.average(values, weights=weights))
-        spread = float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
-        return {"mean": mean, "spread": spread, "nobs": len(values)}
+        gaps = scale_rows(values - mean, self.design.row_scale)
+        mass = len(values) if weights is None else weights.sum()
+        return {"mean": mean, "spread": float(np.sqrt(gaps @ gaps / mass)), "nobs": len(values)}
 
     def weighted(self, values: FloatArray) -> FloatArray:
         """Return a column as it enters UJIVE's moment."""
         values = scale_rows(values, self.design.row_scale)
         return self.design.controls.centred(values[:, None])[:, 0] if self.center else values
 
-    def transpose(self, values: FloatArray, net: FloatArray | None) -> FloatArray:
-        """Return ``G' values`` by row, given ``M_W values``, or None if that is 0."""
+    def transpose(self, values: FloatArray, net: FloatArray) -> FloatArray:
+        """Return ``G' values`` by row, given ``M_W values``."""
         clustered = self.sample.clustered
-        reduced = 0.0 if net is None else clustered.reduce(net)
-        return clustered.lift(self.sample.transpose(values, reduced))
+        return clustered.lift(self.sample.transpose(values, clustered.reduce(net)))
 
     @cached_property
     def instrument(self) -> FloatArray:
@@ -188,24 +188,27 @@ class Refit:
     def _has_no_variance(self) -> bool:
         return self.design.k_instruments == 1 and fits_each_cluster(self.design, self.errors)
 
-    def root_of(self, variance: float, resid: FloatArray) -> float:
-        """Return a moment's standard deviation; NaN if its variance is not above rounding."""
-        usual = (resid @ resid) * (self.instrument @ self.instrument) / len(resid)
-        is_real = variance > ROUNDING_SHARE * usual and not self._has_no_variance
-        return float(np.sqrt(variance)) if is_real else np.nan
+    @cached_property
+    def _instrument_variance(self) -> float:
+        return float(self.instrument @ self.instrument) / self.design.nobs
 
-    def sandwich_root(
+    def root_of(self, variance: float, squares: float) -> float:
+        """Return a moment's standard deviation; NaN if its variance is not above the rounding of
+        residuals with this sum of squares."""
+        is_real = variance > ROUNDING_SHARE * squares * self._instrument_variance
+        return float(np.sqrt(variance)) if is_real and not self._has_no_variance else np.nan
+
+    def sandwich(
         self, resid: FloatArray, transposed: FloatArray | None, instrument: FloatArray
     ) -> float:
-        """Return the standard deviation of ``e'Gx`` from its rows' scores; without ``G'e``, as if
-        the instrument were given."""
+        """Return the variance of ``e'Gx`` from its rows' scores; without ``G'e``, as if the
+        instrument were given."""
         instruments = instrument[:, None]
         if transposed is None:
             scores = scale_rows(instruments, resid)
         else:
             scores = hte_scores(self.design, instruments, resid, transposed)
-        variance = self.errors.meat(Columns.of(scores), self.design.df_resid)
-        return self.root_of(variance[0, 0], resid)
+        return float(self.errors.meat(Columns.of(scores), self.design.df_resid)[0, 0])
 
 
 class OutcomeFit:
@@ -218,31 +221,19 @@ class OutcomeFit:
         self.moment = float(self.values @ refit.instrument)
 
     @cached_property
-    def size(self) -> float:
-        """The weighted norm before centring, against which rounding is judged."""
-        return float(np.linalg.norm(scale_rows(self.outcome, self.refit.design.row_scale)))
+    def _rounding(self) -> float:
+        """The sum of squares that rounding alone may leave of the outcome."""
+        weighted = scale_rows(self.outcome, self.refit.design.row_scale)
+        return float((100 * ROUNDING) ** 2 * (weighted @ weighted))
 
     @property
     def is_spanned(self) -> bool:
         """Whether the controls explain the outcome fully."""
-        return self._is_rounding(self.net)
-
-    def _is_rounding(self, resid: FloatArray) -> bool:
-        return bool(np.linalg.norm(resid) <= 100 * ROUNDING * self.size)
-
-    @cached_property
-    def through_controls(self) -> FloatArray:
-        """``G' P_W a``: how the other rows' first-stage errors meet what the controls explain."""
-        return self.refit.transpose(self.values - self.net, None)
-
-    @cached_property
-    def through_net(self) -> FloatArray:
-        """``G' M_W a``."""
-        return self.refit.transpose(self.net, self.net)
+        return bool(self.net @ self.net <= self._rounding)
 
     @cached_property
     def transposed(self) -> FloatArray:
-        return self.through_controls + self.through_net
+        return self.refit.transpose(self.values, self.net)
 
     @property
     def coef(self) -> float:
@@ -263,13 +254,13 @@ class OutcomeFit:
 
     def _root_at(self, slope: float, cov_type: str) -> float:
         refit, treatment = self.refit, self.refit.first_stage
-        resid = self.net - slope * treatment.net
-        if self._is_rounding(resid):
+        resid = _less(self.net, slope, treatment.net)
+        if (squares := float(resid @ resid)) <= self._rounding:
             return np.nan
         if cov_type == "many":
-            return refit.root_of(self._moments.variance(np.array([1, -slope]))[0, 0], resid)
-        transposed = None if cov_type == "HC0" else self.transposed - slope * treatment.transposed
-        return refit.sandwich_root(resid, transposed, refit.instrument)
+            return refit.root_of(self._moments.variance(np.array([1, -slope]))[0, 0], squares)
+        moved = None if cov_type == "HC0" else _less(self.transposed, slope, treatment.transposed)
+        return refit.root_of(refit.sandwich(resid, moved, refit.instrument), squares)
 
     @cached_property
     def _moments(self) -> ScoreMoments:
@@ -284,3 +275,10 @@ def _places(rows: UsedRows, among: UsedRows) -> IntArray:
     places = np.empty(len(among.frame), dtype=np.intp)
     places[among.positions] = np.arange(len(among.index))
     return places[rows.positions]
+
+
+def _less(column: FloatArray, multiple: float, other: FloatArray) -> FloatArray:
+    """Return ``column - multiple * other`` without a temporary array."""
+    rest = -multiple * other
+    rest += column
+    return rest

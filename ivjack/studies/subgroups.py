@@ -40,8 +40,10 @@ def slope_within(refit: Refit, members: BoolArray) -> tuple[float, float, float]
         return np.nan, np.nan, np.nan
     slope, residuals = moment / squares, design.controls.projection.residuals
     by_treatment, by_leniency = (refit.transpose(v, residuals(v)) for v in (treatment, leniency))
-    # Leniency stands twice in the squares, so its own noise moves them twice.
-    spread = refit.sandwich_root(
-        treatment - slope * leniency, by_treatment - 2 * slope * by_leniency, leniency
-    )
-    return slope, spread / squares, moment / refit.sandwich_root(treatment, by_treatment, leniency)
+
+    def root_at(null: float) -> float:
+        # Leniency stands twice in the squares, so its own noise moves them twice.
+        resid, moved = treatment - null * leniency, by_treatment - 2 * null * by_leniency
+        return refit.root_of(refit.sandwich(resid, moved, leniency), treatment @ treatment)
+
+    return slope, root_at(slope) / squares, moment / root_at(0)
