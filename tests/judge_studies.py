@@ -1,8 +1,5 @@
-"""Simulated judge studies for the joint tests. ``python -m tests.judge_studies`` prints the
-manual's table of their size and power."""
+"""Simulated judge studies, for the size and power of the joint tests."""
 
-import sys
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -96,25 +93,18 @@ class Study:
         return replace(self, imbalance=0.4, defiance=2.0)
 
 
-SMALL, LARGE = Study(800, 5), Study(20, 100)
+SMALL, LARGE = Study(600, 5), Study(20, 100)
 STUDIES = {
     "5 cases": SMALL,
-    "5 shifts of 3": replace(SMALL, judges=160, shift_size=3),
+    "5 shifts of 3": replace(SMALL, judges=120, shift_size=3),
     "100 cases": LARGE,
     "100 cases, in shifts of 4": replace(LARGE, cases=25, shift_size=4),
     "5 cases, 10 to an effect": replace(SMALL, per_court=4, periods=2),
     "5 shifts of 3, 10 to an effect": replace(
-        SMALL, judges=160, shift_size=3, per_court=4, periods=2
+        SMALL, judges=120, shift_size=3, per_court=4, periods=2
     ),
     "5 cases, irrelevant judges": replace(SMALL, strictness=0.0),
-    "5 shifts of 3, irrelevant judges": replace(SMALL, judges=160, shift_size=3, strictness=0.0),
+    "5 shifts of 3, irrelevant judges": replace(SMALL, judges=120, shift_size=3, strictness=0.0),
     "100 cases, 4 weak judges": replace(LARGE, judges=4, strictness=0.2),
     "30 shifts of 20, 5 judges": Study(5, 6, shift_size=20),
 }
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    reps = int(sys.argv[1]) if sys.argv[1:] else 300
-    for name, study in STUDIES.items():
-        rates = [*study.rejections(reps), *study.violated().rejections(reps // 5)]
-        print(f"| {name} |", " | ".join(f"{rate:.1%}" for rate in rates), "|", flush=True)

@@ -85,10 +85,10 @@ def read_covariates(
 
 def _entries(given: Covariates, argument: str) -> list[tuple[str | None, Column]]:
     """Return each entry with the label that the user gave it, if any."""
+    if hasattr(given, "to_pandas"):
+        given = Table.of(given).frame
     if isinstance(given, pd.Series):
         given = given.to_frame(argument if given.name is None else given.name)
-    elif hasattr(given, "to_pandas"):
-        given = Table.of(given).frame
     if isinstance(given, Mapping | pd.DataFrame):
         entries = [(str(label), source) for label, source in given.items()]
         if len(dict(entries)) < len(entries):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-
 from ivjack import plots
 from ivjack._typing import EvalEnv
 from ivjack.exceptions import names_keywords
@@ -12,7 +10,7 @@ from ivjack.inference.outcomes import TestResult
 from ivjack.results.iv import IVResults
 from ivjack.studies.joint_balance import JointBalance
 from ivjack.studies.refit import OutcomeFit, Refit
-from ivjack.studies.study_table import StudyTable, in_words, unspanned_fits, wald_row
+from ivjack.studies.study_table import TableRows, TableWithTest, unspanned_fits, wald_row
 
 _IF_SPANNED = (
     "it is balanced by construction. To test it, fit a model with only the controls that make "
@@ -20,7 +18,7 @@ _IF_SPANNED = (
 )
 
 
-class Balance(StudyTable):
+class Balance(TableWithTest):
     """A balance table. `to_frame` has the columns ``mean``, ``coef``, ``se`` and ``pvalue``.
 
     Attributes
@@ -32,23 +30,17 @@ class Balance(StudyTable):
     title, columns = "Balance", ("mean", "coef", "se", "pvalue")
     _if_weak = "the standard errors; the joint test does not need strong ones"
 
-    def __init__(
-        self, refit: Refit, rows: Sequence[tuple[str, Mapping[str, float]]], joint: TestResult
-    ) -> None:
+    def __init__(self, refit: Refit, rows: TableRows, joint: TestResult, tested: Refit) -> None:
         name = refit.design.names.endogenous[0]
         note = f"coef is the effect of {name} on the covariate: 0 if assignment is random."
-        super().__init__(refit, rows, [note])
-        self.joint = joint
+        super().__init__(refit, rows, [note], joint, tested)
         self._report_own_rows()
         self._report_missing_errors()
-
-    def _conclusions(self) -> list[str]:
-        return [in_words(self.joint)]
 
     def plot(self, alpha: float = 0.05, ax: plots.Axes | None = None) -> plots.Figure:
         """Draw the coefficients in standard deviations of their covariates; return the figure."""
         scaled = self._frame[["coef", "se"]].div(self._frame["spread"], axis=0)
-        label = f"Effect of {self._treatment} in standard deviations"
+        label = "Effect, in standard deviations"
         return self._draw(scaled[["coef"]], scaled[["se"]], label, [0], alpha, ax)
 
 
@@ -93,4 +85,4 @@ def balance(
         for label, values, fit in unspanned_fits(refit, term, _IF_SPANNED):
             joint.add(fit if own is fit.refit else OutcomeFit(own, values[own.rows]))
             rows.append((label, {**fit.refit.describe(fit.outcome), **wald_row(fit)}))
-    return Balance(refit, rows, joint.test())
+    return Balance(refit, rows, joint.test(), tested)

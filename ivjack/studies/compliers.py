@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from functools import cache
 
 import numpy as np
-import pandas as pd
 
 from ivjack import plots
 from ivjack._typing import EvalEnv, FloatArray
 from ivjack.exceptions import names_keywords
-from ivjack.formula.covariates import Covariates, read_covariates
+from ivjack.formula.covariates import Covariate, Covariates, read_covariates
 from ivjack.results.iv import IVResults
 from ivjack.studies.refit import OutcomeFit, Refit
-from ivjack.studies.study_table import StudyTable, beside_errors
+from ivjack.studies.study_table import StudyTable, TableRows
 
 KINDS = ("treated", "untreated", "pooled")
 
@@ -40,17 +38,14 @@ class Compliers(StudyTable):
 
     title, columns = "Complier means", ("mean", *KINDS, *(f"{kind}_se" for kind in KINDS))
 
-    def __init__(self, refit: Refit, rows: Sequence[tuple[str, Mapping[str, float]]]) -> None:
+    def __init__(self, refit: Refit, rows: TableRows) -> None:
         note = (
             "mean is the sample's. The others estimate the compliers' from the treated cases, the "
-            "untreated and both, with standard errors in parentheses."
+            "untreated and both."
         )
         super().__init__(refit, rows, [note])
         self._report_own_rows()
         self._report_missing_errors()
-
-    def _shown(self) -> pd.DataFrame:
-        return beside_errors(super()._shown())
 
     def plot(self, alpha: float = 0.05, ax: plots.Axes | None = None) -> plots.Figure:
         """Draw the compliers' means less the sample's, in standard deviations of the covariates,
@@ -58,7 +53,7 @@ class Compliers(StudyTable):
         frame = self._frame
         gaps = frame[list(KINDS)].sub(frame["mean"], axis=0).div(frame["spread"], axis=0)
         errors = frame[[f"{kind}_se" for kind in KINDS]].div(frame["spread"], axis=0)
-        label = "Compliers less sample in standard deviations"
+        label = "Compliers less sample, in s.d."
         return self._draw(gaps, errors, label, [0], alpha, ax)
 
 
@@ -87,17 +82,20 @@ def compliers(
     """
     refit, used = Refit.of(results), results.model.design.variables.rows
     refit.check_binary("Complier means")
-    rows, kinds_of = [], cache(by_kind)
-    for term in read_covariates(covariates, used, eval_env, "covariates"):
-        own = refit.where_known(term)
-        for label, values in term.columns():
+    terms, kinds_of = read_covariates(covariates, used, eval_env, "covariates"), cache(by_kind)
+    rows = [row for term in terms for row in _rows(term, kinds_of(refit.where_known(term)))]
+    return Compliers(refit, rows)
+
+
+def _rows(term: Covariate, kinds: dict[str, Refit]) -> TableRows:
+    own, rows = kinds["treated"], []
+    for label, values in term.columns():
+        if np.ptp(values[own.rows]):  # a level may have lost its rows for lack of a leave-out fit
             row = own.describe(values[own.rows])
-            if not np.ptp(values[own.rows]):
-                raise ValueError(
-                    f"{label} takes one value in the sample, so compliers have it too."
-                )
-            for kind, each in kinds_of(own).items():
-                fit = complier_mean(each, values)
+            for kind, refit in kinds.items():
+                fit = complier_mean(refit, values)
                 row |= {kind: fit.coef, f"{kind}_se": fit.se}
             rows.append((label, row))
-    return Compliers(refit, rows)
+    if not rows:
+        raise ValueError(f"{term.name} takes one value in the sample, so compliers have it too.")
+    return rows

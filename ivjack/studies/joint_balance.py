@@ -63,8 +63,8 @@ class JointBalance:
         self._first_stage_errors: dict[Refit, FloatArray] = {}
         self.units = [
             _Units(sign, labels, refit.rows, nobs, most)
-            for sign, labels in refit.errors.weighted_clusters(None) or [(1.0, None)]
-        ]
+            for sign, labels in refit.errors.weighted_clusters(None)
+        ] or [_Units(1, None, refit.rows, nobs, most)]
 
     def add(self, fit: OutcomeFit) -> None:
         refit, clustered = fit.refit, fit.refit.sample.clustered
@@ -83,9 +83,9 @@ class JointBalance:
         added = first_stage * fit.transposed
         added -= through_controls
 
-        own, added, net = (self._on_all_rows(each, refit.rows) for each in (own, added, fit.net))
+        *parts, net = (self._on_all_rows(each, refit.rows) for each in (own, added, fit.net))
         for units in self.units:
-            units.put(len(self.moments), own, added)
+            units.put(len(self.moments), *parts)
         self.sketches.append(self._sketcher @ net)
         self.moments.append(fit.moment)
 

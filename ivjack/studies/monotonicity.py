@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -16,15 +17,17 @@ from ivjack.results.iv import IVResults
 from ivjack.studies.bins import Bins, cut
 from ivjack.studies.compliers import by_kind, complier_mean
 from ivjack.studies.refit import Refit
-from ivjack.studies.study_table import StudyTable, beside_errors, in_words, lower_tail
+from ivjack.studies.study_table import TableRows, TableWithTest, lower_tail
 from ivjack.studies.subgroups import slope_within, subgroups
 
 SIDES = ("treated", "untreated")
-FEW_ROWS = 50
-"""A slope from fewer rows than these has an unreliable standard error."""
+BY_BINS = ("mean", *SIDES, *(f"{side}_se" for side in SIDES), "pvalue")
+BY_SUBGROUPS = ("coef", "se", "pvalue", "nobs")
+FEW_UNITS = 50
+"""A slope from fewer rows or clusters than these has an unreliable standard error."""
 
 
-class Monotonicity(StudyTable):
+class Monotonicity(TableWithTest):
     """A check of monotonicity, by bins of the outcome or by subgroups.
 
     For bins, `to_frame` has the sample's share in ``mean``, the compliers' in ``treated`` and
@@ -41,39 +44,21 @@ class Monotonicity(StudyTable):
     _if_weak = "the standard errors; the p-values do not need strong ones, but have little power"
 
     def __init__(
-        self,
-        refit: Refit,
-        rows: Sequence[tuple[str, Mapping[str, float]]],
-        notes: list[str],
-        joint: TestResult,
+        self, refit: Refit, rows: TableRows, notes: list[str], joint: TestResult, tested: Refit
     ) -> None:
-        super().__init__(refit, rows, notes)
-        self.joint = joint
-
-    def _conclusions(self) -> list[str]:
-        return [in_words(self.joint)]
+        super().__init__(refit, rows, notes, joint, tested)
+        self.columns = BY_SUBGROUPS if "coef" in self._frame else BY_BINS
 
     def plot(self, alpha: float = 0.05, ax: plots.Axes | None = None) -> plots.Figure:
         """Draw the estimates with the bounds that monotonicity sets, and return the figure."""
-        raise NotImplementedError
-
-
-class _ByBins(Monotonicity):
-    columns = ("mean", *SIDES, *(f"{side}_se" for side in SIDES), "pvalue")
-
-    def _shown(self) -> pd.DataFrame:
-        return beside_errors(super()._shown())
-
-    def plot(self, alpha: float = 0.05, ax: plots.Axes | None = None) -> plots.Figure:
-        errors = self._frame[[f"{side}_se" for side in SIDES]]
-        return self._draw(self._frame[list(SIDES)], errors, "Share of compliers", [0, 1], alpha, ax)
-
-
-class _BySubgroups(Monotonicity):
-    columns = ("coef", "se", "pvalue", "nobs")
-
-    def plot(self, alpha: float = 0.05, ax: plots.Axes | None = None) -> plots.Figure:
-        frame, label = self._frame, f"Slope of {self._treatment} on leniency"
+        frame = self._frame
+        if self.columns == BY_BINS:
+            errors, label = (
+                frame[[f"{side}_se" for side in SIDES]],
+                "Share of compliers, by outcome",
+            )
+            return self._draw(frame[list(SIDES)], errors, label, [0, 1], alpha, ax)
+        label = f"Slope of {self._treatment} on leniency"
         return self._draw(frame[["coef"]], frame[["se"]], label, [0], alpha, ax)
 
 
@@ -115,8 +100,8 @@ def _by_bins(refit: Refit, bins: dict[str, BoolArray]) -> Monotonicity:
         row["pvalue"] = _least_of(ratios[label], tested).pvalue
     notes = [
         f"Rows are bins of {refit.design.names.outcome}. mean is the sample's share in the bin, "
-        "and the others the compliers' if treated and untreated, with standard errors in "
-        "parentheses. pvalue tests that both lie between 0 and 1."
+        "and the others the compliers' if treated and if untreated. pvalue tests that both lie "
+        "between 0 and 1."
     ]
     if any(np.isnan(row[f"{side}_se"]) for row in rows.values() for side in SIDES):
         notes.append(
@@ -125,27 +110,32 @@ def _by_bins(refit: Refit, bins: dict[str, BoolArray]) -> Monotonicity:
         )
     every = [ratio for some in ratios.values() for ratio in some]
     joint = _least_of(every, tested, "every share of compliers lies between 0 and 1")
-    return _ByBins(refit, [*rows.items()], notes, joint)
+    return Monotonicity(refit, [*rows.items()], notes, joint, tested)
 
 
 def _by_subgroups(refit: Refit, terms: list[Covariate], bins: Bins) -> Monotonicity:
-    rows, ratios = [], []
-    for label, everyone in (each for term in terms for each in subgroups(term, bins)):
-        members = everyone[refit.rows]
+    if refit.errors.cov_type != "cluster":  # the slopes have this one form of variance
+        refit = replace(refit, errors=replace(refit.errors, cov_type="hte"))
+    rows, ratios, small = [], [], []
+    for label, members in (each for term in terms for each in subgroups(term, refit.rows, bins)):
         slope, error, ratio = slope_within(refit, members)
-        row = {"coef": slope, "se": error, "pvalue": lower_tail(ratio, refit)}
-        rows.append((label, row | {"nobs": int(members.sum())}))
+        count = int(members.sum())
+        row = {"coef": slope, "se": error, "pvalue": lower_tail(ratio, refit), "nobs": count}
+        rows.append((label, row))
         ratios.append(ratio)
+        units = min([count, *(len(pd.unique(each[members])) for each in refit.errors.clusters)])
+        if units < FEW_UNITS and not np.isnan(error):
+            small.append(label)
     notes = [
         f"coef is the subgroup's slope of {refit.design.names.endogenous[0]}, net of the controls, "
         "on the whole sample's corrected leniency. pvalue tests that it is not negative."
     ]
-    if small := [label for label, row in rows if row["nobs"] < FEW_ROWS or np.isnan(row["se"])]:
-        notes.append(
-            f"Too few rows, or too little spread in leniency, for a reliable slope: "
-            f"{listing(small)}."
-        )
-    return _BySubgroups(refit, rows, notes, _least_of(ratios, refit, "no slope is negative"))
+    if small:
+        notes.append(f"Too few rows or clusters for a reliable standard error: {listing(small)}.")
+    if lacking := [label for label, row in rows if np.isnan(row["se"])]:
+        notes.append(f"Too few cases or judges to compare: {listing(lacking)}.")
+    joint = _least_of(ratios, refit, "no slope is negative")
+    return Monotonicity(refit, rows, notes, joint, refit)
 
 
 @names_keywords
@@ -192,4 +182,6 @@ def monotonicity(
         terms = read_covariates(by, variables.rows, eval_env, "by")
         return _by_subgroups(refit.for_tests(), terms, bins)
     refit.check_binary("The shares of compliers", ", or pass by= to check subgroups")
-    return _by_bins(refit, cut(variables.outcome, bins, variables.names.outcome))
+    outcome = np.full(len(variables.outcome), np.nan)
+    outcome[refit.rows] = refit.design.variables.outcome
+    return _by_bins(refit, cut(outcome, bins, variables.names.outcome))

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-
 from ivjack import plots
 from ivjack._typing import EvalEnv
 from ivjack.exceptions import names_keywords
 from ivjack.formula.covariates import Covariates, read_covariates
 from ivjack.results.iv import IVResults
 from ivjack.studies.refit import Refit
-from ivjack.studies.study_table import StudyTable, unspanned_fits, wald_row
+from ivjack.studies.study_table import StudyTable, TableRows, unspanned_fits, wald_row
 
 
 class Outcomes(StudyTable):
@@ -19,7 +17,7 @@ class Outcomes(StudyTable):
     title, columns = "Effects on several outcomes", ("coef", "se", "pvalue", "nobs")
     _if_weak = 'the standard errors; fit each outcome and use conf_set("auto")'
 
-    def __init__(self, refit: Refit, rows: Sequence[tuple[str, Mapping[str, float]]]) -> None:
+    def __init__(self, refit: Refit, rows: TableRows) -> None:
         super().__init__(refit, rows, ["The p-values are not adjusted for their number."])
         self._report_own_rows()
         self._report_missing_errors()

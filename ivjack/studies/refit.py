@@ -16,8 +16,10 @@ from ivjack.design import Design, LeaveOut
 from ivjack.design.sources import UsedRows
 from ivjack.exceptions import counted, give, listing, silenced
 from ivjack.formula.covariates import Covariate
+from ivjack.inference import noise
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.jackknife_score import ScoreMoments
+from ivjack.inference.kclass import invert_moments
 from ivjack.inference.sandwich import ROUNDING_SHARE, Errors
 from ivjack.models.ujive import UJIVE, hte_scores
 from ivjack.projection import Columns, scale_rows
@@ -110,6 +112,11 @@ class Refit:
     def _subsamples(self) -> dict[bytes, Self]:
         return {}
 
+    @cached_property
+    def incomplete(self) -> dict[str, Self]:
+        """What `where_known` has returned for covariates with missing values, by their names."""
+        return {}
+
     def where_known(self, covariate: Covariate) -> Self:
         """Return the same on the rows that have a covariate, and a leave-out fit among those."""
         if covariate.is_known is None or (is_known := covariate.is_known[self.rows]).all():
@@ -122,6 +129,7 @@ class Refit:
                 raise ValueError(
                     f"{covariate.name} is known in {known} only, too few for UJIVE. {error}"
                 ) from None
+        self.incomplete[covariate.name] = self._subsamples[key]
         return self._subsamples[key]
 
     def _on_rows(self, is_kept: BoolArray) -> Self:
@@ -185,6 +193,20 @@ class Refit:
         return OutcomeFit(self, self.treatment)
 
     @cached_property
+    def leave_out_f(self) -> float:
+        return noise.leave_out_f(self.design, self.errors)
+
+    @property
+    def is_weak(self) -> bool:
+        return self.leave_out_f < noise.weak_below(self.design)
+
+    @cached_property
+    def bread(self) -> float:
+        """``1 / x'Gx``."""
+        moments = np.array([[self.first_stage.moment]])
+        return float(invert_moments(self.design, UJIVE.title, moments)[0, 0])
+
+    @cached_property
     def _has_no_variance(self) -> bool:
         return self.design.k_instruments == 1 and fits_each_cluster(self.design, self.errors)
 
@@ -237,12 +259,11 @@ class OutcomeFit:
 
     @property
     def coef(self) -> float:
-        return self.moment / self.refit.first_stage.moment
+        return self.moment * self.refit.bread
 
     @cached_property
     def se(self) -> float:
-        refit = self.refit
-        return self._root_at(self.coef, refit.errors.cov_type) / abs(refit.first_stage.moment)
+        return self._root_at(self.coef, self.refit.errors.cov_type) * abs(self.refit.bread)
 
     def score_ratio(self, null: float) -> float:
         """Return ``(a - null x)'Gx`` over its standard deviation under that null.

@@ -1,7 +1,7 @@
 """What the tables of a judge study share: their heading, notes and layout."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import pandas as pd
 from scipy import special
@@ -19,6 +19,9 @@ from ivjack.results.report import control_notes
 from ivjack.results.summary import Summary, Table, frame_table, number
 from ivjack.studies.exhibit import Exhibit
 from ivjack.studies.refit import OutcomeFit, Refit
+
+TableRows: TypeAlias = Sequence[tuple[str, Mapping[str, float]]]
+"""Each row's label and numbers."""
 
 
 def lower_tail(ratio: float, refit: Refit) -> float:
@@ -52,14 +55,12 @@ class StudyTable(Exhibit):
     """A table with one UJIVE estimate or more in each row. It keeps none of the data."""
 
     title: ClassVar[str]
-    columns: ClassVar[tuple[str, ...]]
+    columns: tuple[str, ...]
     """Those of `to_frame`."""
     _if_weak: ClassVar[str] = "the standard errors"
     """What not to trust if the instruments are weak."""
 
-    def __init__(
-        self, refit: Refit, rows: Sequence[tuple[str, Mapping[str, float]]], notes: Iterable[str]
-    ) -> None:
+    def __init__(self, refit: Refit, rows: TableRows, notes: Iterable[str]) -> None:
         labels = pd.Index([label for label, _ in rows])
         if labels.has_duplicates:
             raise ValueError(
@@ -88,12 +89,16 @@ class StudyTable(Exhibit):
         self._cautions = list(self._reasons_to_distrust(refit))
 
     def _reasons_to_distrust(self, refit: Refit) -> Iterator[str]:
-        design, errors = refit.design, refit.errors
-        f_stat, least = noise.leave_out_f(design, errors), noise.weak_below(design)
-        if f_stat < least:
+        errors = refit.errors
+        if refit.is_weak:
             yield (
-                f"The instruments are weak (leave-out F = {number(f_stat, 2)}, below "
-                f"{least:.2f}), so do not trust {self._if_weak}."
+                f"The instruments are weak (leave-out F = {number(refit.leave_out_f, 2)}, below "
+                f"{noise.weak_below(refit.design):.2f}), so do not trust {self._if_weak}."
+            )
+        elif weak := [name for name, own in refit.incomplete.items() if own.is_weak]:
+            yield (
+                f"The instruments are weak on the rows that have {listing(weak)}, so there do not "
+                f"trust {self._if_weak}."
             )
         if errors.clusters and refit.sample.labels is None:
             yield (
@@ -101,15 +106,17 @@ class StudyTable(Exhibit):
                 "whatever their standard errors. If cases are assigned in batches, pass those to "
                 "ujive as groups=."
             )
-        if (count := min(errors.cluster_counts, default=FEW_CLUSTERS)) < FEW_CLUSTERS:
-            yield f"{count} clusters are few for these errors and tests, which need {FEW_CLUSTERS}."
+        samples = (refit, *refit.incomplete.values())
+        units = [(count, "cluster") for each in samples for count in each.errors.cluster_counts]
+        count, unit = min(units or [(each.design.nobs, "row") for each in samples])
+        if count < FEW_CLUSTERS:
+            yield f"{count} {unit}s are few for these errors and tests, which need {FEW_CLUSTERS}."
 
     def _report_own_rows(self) -> None:
         if (self.nobs < self._nobs).any():
-            self._notes.insert(
-                1,
+            self._notes.append(
                 "A variable with missing values is fitted on the rows that have it, and a "
-                "leave-out fit among those; nobs counts them.",
+                "leave-out fit among those; nobs counts them."
             )
 
     def _report_missing_errors(self) -> None:
@@ -132,19 +139,21 @@ class StudyTable(Exhibit):
         """Return the table's numbers, unrounded."""
         return self._frame[list(self.columns)].copy()
 
-    def _shown(self) -> pd.DataFrame:
+    def _table(self) -> Table:
         frame = self.to_frame()
         if "pvalue" in frame:
             frame["pvalue"] = frame["pvalue"].map("{:.3f}".format)
-        return frame.assign(nobs=self.nobs) if (self.nobs < self._nobs).any() else frame
-
-    def _conclusions(self) -> list[str]:
-        return []
+        if (self.nobs < self._nobs).any():
+            frame["nobs"] = self.nobs
+        # Each standard error stands beside its estimate.
+        estimates = [name for name in frame if not name.endswith("_se")]
+        order = [each for name in estimates for each in (name, f"{name}_se") if each in frame]
+        return frame_table(frame[order].rename(columns=lambda name: name.rpartition("_")[2]))
 
     def summary(self) -> Summary:
         """Tabulate the estimates, with notes on how they were made."""
-        tables = [Table.of_facts(self._facts, self.title), frame_table(self._shown())]
-        return Summary(tables, [*self._conclusions(), *self._notes], self._cautions)
+        tables = [Table.of_facts(self._facts, self.title), self._table()]
+        return Summary(tables, self._notes, self._cautions)
 
     def _draw(
         self,
@@ -159,20 +168,23 @@ class StudyTable(Exhibit):
         level, df = 1 - alpha / 2, self._df_resid
         critical = special.ndtri(level) if df is None else special.stdtrit(df, level)
         reach = critical * errors.set_axis(points.columns, axis=1)
-        return intervals(points, reach, f"{label}, with {100 * (1 - alpha):g}% interval", marks, ax)
+        return intervals(points, reach, f"{label} ({100 * (1 - alpha):g}% interval)", marks, ax)
 
 
-def in_words(test: TestResult) -> str:
-    """Return a joint test as one note."""
+class TableWithTest(StudyTable):
+    """A table with a joint test, which was made on the sample ``tested``."""
+
+    def __init__(
+        self, refit: Refit, rows: TableRows, notes: list[str], joint: TestResult, tested: Refit
+    ) -> None:
+        if tested.sample.labels is not None and refit.sample.labels is None:
+            notes = [*notes, "Unlike the estimates, the joint test leaves out whole clusters."]
+        super().__init__(refit, rows, [_in_words(joint), *notes])
+        self.joint = joint
+
+
+def _in_words(test: TestResult) -> str:
     if test.reason is not None:
         return f"There is no joint test: {test.reason}."
     pvalue = "p < 0.001" if test.pvalue < 0.0005 else f"p = {test.pvalue:.3f}"
     return f"Joint test that {test.null}: {test.statistic:.2f} from {test.distribution}, {pvalue}."
-
-
-def beside_errors(frame: pd.DataFrame) -> pd.DataFrame:
-    """Put each column ``name_se`` in parentheses behind the column ``name``."""
-    for column in [column for column in frame if column.endswith("_se")]:
-        name, errors = column.removesuffix("_se"), frame.pop(column)
-        frame[name] = frame[name].map(number) + " (" + errors.map(number) + ")"
-    return frame

@@ -4,20 +4,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ivjack._typing import BoolArray
+from ivjack._typing import BoolArray, Rows
 from ivjack.formula.covariates import Covariate
+from ivjack.inference.following import HARMFUL_SHIFT
 from ivjack.projection import scale_rows
 from ivjack.studies.bins import Bins, cut
 from ivjack.studies.refit import Refit
 
+UNDEFINED = (np.nan, np.nan, np.nan)
 
-def subgroups(covariate: Covariate, bins: Bins) -> Iterator[tuple[str, BoolArray]]:
-    """Yield the label and the members of each level, or of each range of a number."""
+
+def subgroups(covariate: Covariate, rows: Rows, bins: Bins) -> Iterator[tuple[str, BoolArray]]:
+    """Yield the label and the members, among ``rows``, of each level or range of a number."""
     for label, values in covariate.columns():
         if covariate.is_categorical:
-            yield label, values == 1
+            yield label, values[rows] == 1
         else:
-            for words, members in cut(values, bins, label).items():
+            for words, members in cut(values[rows], bins, label).items():
                 yield f"{label}[{words}]", members
 
 
@@ -30,14 +33,14 @@ def slope_within(refit: Refit, members: BoolArray) -> tuple[float, float, float]
     design = refit.design
     ones = scale_rows(1.0 * members, design.row_scale)
     if members.sum() < 3:
-        return np.nan, np.nan, np.nan
+        return UNDEFINED
     treatment, leniency = (
         members * column - ones * (ones @ column) / (ones @ ones)
         for column in (design.net[:, 1], refit.instrument)
     )
     moment, squares = treatment @ leniency, leniency @ leniency
-    if squares <= 1e-20 * (refit.instrument @ refit.instrument):  # one judge hears all its cases
-        return np.nan, np.nan, np.nan
+    if squares <= 1e-20 * (refit.instrument @ refit.instrument):
+        return UNDEFINED
     slope, residuals = moment / squares, design.controls.projection.residuals
     by_treatment, by_leniency = (refit.transpose(v, residuals(v)) for v in (treatment, leniency))
 
@@ -46,4 +49,10 @@ def slope_within(refit: Refit, members: BoolArray) -> tuple[float, float, float]
         resid, moved = treatment - null * leniency, by_treatment - 2 * null * by_leniency
         return refit.root_of(refit.sandwich(resid, moved, leniency), treatment @ treatment)
 
-    return slope, root_at(slope) / squares, moment / root_at(0)
+    # Among one judge's cases, a treated one has the lower leniency just because it is left out.
+    # The constant brings that into the moment, unless the subgroup has many judges.
+    shared = ones @ refit.transpose(ones, residuals(ones)) / (ones @ ones)
+    bias, spread = shared * design.unexplained_gram[1, 1] / design.df_first_stage, root_at(0)
+    if not abs(bias) <= HARMFUL_SHIFT * spread:
+        return UNDEFINED
+    return slope, root_at(slope) / squares, moment / spread

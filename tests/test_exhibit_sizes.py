@@ -1,0 +1,59 @@
+"""Seeded size and power of the joint tests. With ``-s`` they print the manual's table."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ivjack
+from tests.judge_studies import COVARIATES, LARGE, SMALL, STUDIES
+from tests.samples import assert_rate
+from tests.test_judge_sizes import assert_at_most_nominal
+
+pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
+REPS, POWER_REPS = 200, 40
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STUDIES)
+def test_size_and_power(name):
+    study = STUDIES[name]
+    size = study.rejections(REPS)
+    is_informative = study.strictness > 1 and study.judges >= 20
+    power = study.violated().rejections(POWER_REPS) if is_informative else pd.Series(dtype=float)
+    print(f"\n| {name} |", " | ".join(f"{rate:.1%}" for rate in (*size, *power)), "|")
+    assert_at_most_nominal(size, REPS)
+    if is_informative:
+        assert_rate(size["balance"], 0.05, REPS)
+        assert (power > 0.5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "study", [replace(SMALL, judges=200, periods=5), replace(SMALL, judges=200, strictness=0.0)]
+)
+def test_the_balance_statistic_has_the_mean_of_its_distribution(study):
+    """A variance that counted noise times noise twice would halve it for irrelevant judges."""
+    names = [name for name in COVARIATES if name not in ("patchy", "twin")]
+    tests = [ivjack.balance(study.fit(seed), names).joint for seed in range(1000)]
+    ratio = np.mean([test.statistic / test.df for test in tests])
+    rate = np.mean([test.pvalue < 0.05 for test in tests])
+    print(f"\n{study}: mean {ratio:.3f}, size {rate:.1%}")
+    assert 0.85 < ratio < 1.05
+    assert_rate(rate, 0.05, 1000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [replace(SMALL, judges=200), LARGE])
+def test_the_error_of_a_subgroups_slope(study):
+    tables = [ivjack.monotonicity(study.fit(seed), by="related", bins=2) for seed in range(300)]
+    slopes, errors = np.array([table.to_frame()[["coef", "se"]].iloc[0] for table in tables]).T
+    ratio = np.sqrt(np.mean(errors**2)) / slopes.std()
+    print(f"\n{study}: error over spread {ratio:.2f}")
+    assert 0.85 < ratio < 1.5
+
+
+def test_violations_are_found():
+    study = replace(LARGE, judges=30)
+    assert study.violated().rejections(1).all() and not study.rejections(1).any()
