@@ -4,8 +4,7 @@ import pandas as pd
 
 from ivjack._typing import Form
 from ivjack.design import LeaveOut
-from ivjack.exceptions import give, names_keywords
-from ivjack.plots.canvas import chosen_target
+from ivjack.exceptions import check_choice, give, names_keywords
 from ivjack.results.iv import IVResults
 from ivjack.studies.refit import design_of
 
@@ -37,10 +36,10 @@ def leniency(
         On the data's index, for the rows that were used and have a leave-out fit.
     """
     design, errors = design_of(results), results.errors
-    column = results.targets.index(chosen_target(results.targets, param))
+    check_choice("param", name := param or results.targets[0], results.targets)
     sample = LeaveOut.where_possible(design, errors.clusters, errors.left_out)
     give(sample.notices)
     design = sample.design
-    values = sample.leniency_in_form(form, column)
+    values = sample.leniency_in_form(form, results.targets.index(name))
     values = values / (1 if design.row_scale is None else design.row_scale)
     return pd.Series(values, design.variables.rows.index, name="leniency")
