@@ -148,6 +148,18 @@ def test_an_outcome_that_the_treatment_determines_has_no_error(results, cases):
     assert "least of 2 " in table.joint.distribution and "none or all" in words(table)
 
 
+def test_a_level_that_only_one_judges_court_has_does_not_spoil_the_joint_test(cases):
+    data = cases.assign(court=cases["court"].mask(cases["judge"] == 0, 9))
+    data["kind"] = data["c"].mask((data["judge"] == 0) & (data["v"] > 0), 7)
+    results = ivjack.ujive("y ~ [d ~ C(judge)]", data, absorb="court")
+    with pytest.warns(VarianceWarning, match=r"C\(kind\)\[7\] is NaN"):
+        joint = ivjack.balance(results, "C(kind)").joint
+    expected = ivjack.balance(results, ["I(kind == 0)", "I(kind == 1)"]).joint
+    assert_allclose([joint.statistic, joint.df], [expected.statistic, 2])
+    with pytest.warns(VarianceWarning):
+        assert "has a variance" in ivjack.balance(results, "I(kind == 7)").joint.reason
+
+
 def test_what_the_tables_say_of_their_limits(cases, results):
     assert "Note:" not in str(ivjack.balance(results, "v"))
     table = ivjack.balance(results, ["v", "I(v.where(z3 > -1))"])

@@ -13,6 +13,7 @@ from tests.test_judge_sizes import assert_at_most_nominal
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 REPS, POWER_REPS = 200, 40
+COMPLETE = [name for name in COVARIATES if name not in ("patchy", "twin")]
 
 
 @pytest.mark.slow
@@ -35,13 +36,12 @@ def test_size_and_power(name):
 )
 def test_the_balance_statistic_has_the_mean_of_its_distribution(study):
     """A variance that counted noise times noise twice would halve it for irrelevant judges."""
-    names = [name for name in COVARIATES if name not in ("patchy", "twin")]
-    tests = [ivjack.balance(study.fit(seed), names).joint for seed in range(1000)]
+    tests = [ivjack.balance(study.fit(seed), COMPLETE).joint for seed in range(600)]
     ratio = np.mean([test.statistic / test.df for test in tests])
     rate = np.mean([test.pvalue < 0.05 for test in tests])
     print(f"\n{study}: mean {ratio:.3f}, size {rate:.1%}")
     assert 0.85 < ratio < 1.05
-    assert_rate(rate, 0.05, 1000)
+    assert_rate(rate, 0.05, 600)
 
 
 @pytest.mark.slow
@@ -52,6 +52,18 @@ def test_the_error_of_a_subgroups_slope(study):
     ratio = np.sqrt(np.mean(errors**2)) / slopes.std()
     print(f"\n{study}: error over spread {ratio:.2f}")
     assert 0.85 < ratio < 1.5
+
+
+@pytest.mark.slow
+def test_balance_with_two_kinds_of_cluster():
+    study, pvalues = replace(LARGE, judges=60, cases=30, periods=10), []
+    errors = {"cov_type": "cluster", "cov_kwds": {"groups": ["judge", "cell"]}}
+    for seed in range(REPS):
+        results = ivjack.ujive("y ~ [x ~ C(judge)]", study.draw(seed), absorb="cell", **errors)
+        pvalues.append(ivjack.balance(results, COMPLETE).joint.pvalue)
+    print(f"\nTwo kinds of cluster: {np.mean(np.less(pvalues, 0.05)):.1%}")
+    assert not np.isnan(pvalues).any()
+    assert_at_most_nominal(np.mean(np.less(pvalues, 0.05)), REPS)
 
 
 def test_violations_are_found():

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 import ivjack
 from ivjack.exceptions import ManyControlsWarning
 from tests import datasets, samples
-from tests.literal import Literal
+from tests.literal import Literal, same_cluster
 from tests.literal_leave_out import LeaveOut
 from tests.samples import case_id, slow
 from tests.solvers import forced
@@ -175,9 +175,10 @@ def plain_cases():
     return data.assign(d=1.0 * (data["x"] > 1.4), patchy=patchy, local=data["v"] + 3 * data["a"])
 
 
-@pytest.mark.parametrize("groups", [None, "cluster"])
-def test_the_joint_balance_test_written_out(groups):
-    data = plain_cases()
+@pytest.mark.parametrize("kind", ["rows", "one-way", "two-way"])
+def test_the_joint_balance_test_written_out(kind):
+    data = plain_cases().assign(day=np.arange(150) // 5)
+    groups = "cluster" if kind == "one-way" else None
     moments, (own, whole) = [], np.zeros((2, len(data), 4))
     for k, values in enumerate([data["local"], data["patchy"], data["c"] == 0, data["c"] == 1]):
         sample, rows = literal(data, 1.0 * values, groups)
@@ -187,14 +188,18 @@ def test_the_joint_balance_test_written_out(groups):
         own[rows, k] = u * (G @ x) + eta * (G.T @ model.PW @ v)
         whole[rows, k] = u * (G @ x) + eta * (G.T @ v)
     members = literal(data, data["v"], groups)[0].members
-    own, whole = members.T @ own, members.T @ whole
-    shares, axes = linalg.eigh((own.T @ whole + whole.T @ own) / 2, own.T @ own)
+    finer = together = members @ members.T
+    if kind == "two-way":
+        finer = same_cluster(data["cluster"].to_numpy())
+        together = np.maximum(finer, same_cluster(data["day"].to_numpy()))
+    total = own.T @ together @ whole
+    shares, axes = linalg.eigh((total + total.T) / 2, own.T @ finer @ own)
     assert shares.min() < 1 < shares.max()
     expected = ((moments @ axes) ** 2 / np.maximum(shares, 1)).sum()
 
     # The third level, and a covariate that differs from another by a control, add nothing.
     names = ["local", "patchy", "C(c)", "I(2 * local + w)"]
-    options = {"absorb": "a", "weights": "weight"}
+    options = {"absorb": "a", "weights": "weight"} | (TWO_WAY if kind == "two-way" else {})
     joint = ivjack.balance(fit(data, groups=groups, **options), names).joint
     assert joint.df == 4
     assert_allclose([joint.statistic, joint.pvalue], [expected, stats.chi2.sf(expected, 4)])

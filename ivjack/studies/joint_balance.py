@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Rows
+from ivjack.exceptions import counted
 from ivjack.inference.outcomes import TestResult
 from ivjack.projection import NotPositiveDefinite, check_dense_size, codes
 from ivjack.projection.indicators import RANK_TOLERANCE
@@ -34,10 +35,10 @@ class _Units:
                 part if self.labels is None else np.bincount(self.labels, part[self.rows])
             )
 
-    def sums(self, kept: IntArray) -> FloatArray:
-        """Return the sums of ``a a'`` and of ``a c'`` for some covariates."""
+    def sums(self) -> FloatArray:
+        """Return the sums of ``a a'`` and of ``a c'``."""
         own, added = self.parts
-        return self.sign * np.array([own @ own.T, own @ added.T])[:, kept][:, :, kept]
+        return self.sign * np.array([own @ own.T, own @ added.T])
 
 
 class JointBalance:
@@ -74,10 +75,12 @@ class JointBalance:
         first_stage = self._first_stage_errors[refit]
         own = clustered.lift(clustered.inner_inflation @ clustered.reduce(fit.net))
         own *= refit.instrument
+        if np.isnan(refit.root_of(size := float(own @ own), fit.squares)):
+            return  # it varies only where leniency does not, as in a court with one judge
         moved = clustered.own_share.T @ clustered.reduce(fit.net - fit.values)
         through_controls = first_stage * clustered.lift(moved)
         # G'P_W v is M times what was moved. M only shortens it, so to leave M out is safe.
-        if through_controls @ through_controls > NEGLIGIBLE_SHARE * (own @ own):
+        if through_controls @ through_controls > NEGLIGIBLE_SHARE * size:
             through_controls = first_stage * clustered.lift(clustered.residuals(moved))
         own += through_controls
         added = first_stage * fit.transposed
@@ -98,19 +101,27 @@ class JointBalance:
         return full
 
     def test(self) -> TestResult:
-        refit, sketches = self.refit, np.array(self.sketches)
+        refit, sketches, none = self.refit, np.array(self.sketches), TestResult(NAME, NULL)
+        if not self.moments:
+            return replace(none, reason="no covariate's score has a variance")
         # The last level of a categorical covariate, say, adds nothing to the others.
         kept = independent_in_order(sketches @ sketches.T, RANK_TOLERANCE)
-        count, none = len(kept), TestResult(NAME, NULL)
-        if not refit.errors.supports(count):
+        if not refit.errors.supports(len(kept)):
             clusters = min(refit.errors.cluster_counts)
-            return replace(none, reason=f"{count} covariates need more than {clusters} clusters")
-        squares, products = np.sum([units.sums(kept) for units in self.units], axis=0)
+            reason = f"{counted(len(kept), 'covariate')} need more than {clusters} clusters"
+            return replace(none, reason=reason)
+        sums = np.array([units.sums()[:, kept][:, :, kept] for units in self.units])
+        # Two kinds of cluster need not give a positive variance, so the finer one sets the floor.
+        floor = sums[np.argmax(refit.errors.cluster_counts or [0]), 0]
+        # Covariates may also differ only where leniency is 0.
+        distinct = independent_in_order(floor, RANK_TOLERANCE)
+        total, chosen, count = sums.sum(axis=(0, 1)), np.ix_(distinct, distinct), len(distinct)
         try:
-            shares, axes = relative_eigen((products + products.T) / 2, squares)
+            shares, axes = relative_eigen((total + total.T)[chosen] / 2, floor[chosen])
         except NotPositiveDefinite:
             return replace(none, reason="the scores' variance is not positive definite")
-        statistic = ((np.array(self.moments)[kept] @ axes) ** 2 / (1 + np.maximum(shares, 0))).sum()
+        moments = np.array(self.moments)[kept[distinct]] @ axes
+        statistic = float((moments**2 / np.maximum(shares, 1)).sum())
         assumes = refit.assumes
         if refit.use_t:
             return TestResult.f(NAME, NULL, statistic / count, count, refit.df_resid, assumes)

@@ -240,6 +240,7 @@ class OutcomeFit:
         self.refit, self.outcome = refit, outcome
         self.values = refit.weighted(outcome)
         self.net = refit.design.controls.projection.residuals(self.values)
+        self.squares = float(self.net @ self.net)
         self.moment = float(self.values @ refit.instrument)
 
     @cached_property
@@ -251,7 +252,7 @@ class OutcomeFit:
     @property
     def is_spanned(self) -> bool:
         """Whether the controls explain the outcome fully."""
-        return bool(self.net @ self.net <= self._rounding)
+        return self.squares <= self._rounding
 
     @cached_property
     def transposed(self) -> FloatArray:
