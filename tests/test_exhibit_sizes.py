@@ -45,13 +45,22 @@ def test_the_balance_statistic_has_the_mean_of_its_distribution(study):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("study", [replace(SMALL, judges=200), LARGE])
-def test_the_error_of_a_subgroups_slope(study):
-    tables = [ivjack.monotonicity(study.fit(seed), by="related", bins=2) for seed in range(300)]
-    slopes, errors = np.array([table.to_frame()[["coef", "se"]].iloc[0] for table in tables]).T
-    ratio = np.sqrt(np.mean(errors**2)) / slopes.std()
-    print(f"\n{study}: error over spread {ratio:.2f}")
-    assert 0.85 < ratio < 1.5
+@pytest.mark.parametrize(("judges", "cases"), [(200, 5), (20, 100)])
+def test_the_error_of_a_subgroups_slope(judges, cases):
+    """The judges stay the same, since the slope itself depends on them."""
+    rng, judge, rows = np.random.default_rng(0), np.arange(judges).repeat(cases), []
+    lenient = rng.normal(size=judges)[judge]
+    for _ in range(300):
+        noise, other = rng.normal(size=(2, len(judge)))
+        group = other + 0.5 * noise > 0
+        x = 1 * (lenient * (1 - 0.6 * group) + noise > 0)
+        data = {"y": other, "x": x, "judge": judge, "court": judge // 10, "group": group}
+        results = ivjack.ujive("y ~ [x ~ C(judge)]", data, absorb="court")
+        rows.append(ivjack.monotonicity(results, by="group").to_frame()[["coef", "se"]].to_numpy())
+    slopes, errors = np.moveaxis(rows, 2, 0)
+    ratio = np.sqrt(np.mean(errors**2, axis=0)) / slopes.std(axis=0)
+    print(f"\n{cases} cases: error over spread {ratio.round(2)}")
+    assert ((ratio > 0.85) & (ratio < 1.5)).all()
 
 
 @pytest.mark.slow

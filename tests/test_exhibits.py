@@ -22,9 +22,9 @@ ONE_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
 TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["cluster", "day"]}}
 OPTIONS = [
     {"center": False, "absorb": "a", "weights": "weight", "use_t": True},
-    {"cov_type": "HC0"},
+    slow({"cov_type": "HC0"}),
     {"groups": "cluster", "weights": "weight", "absorb": "a"},
-    {**TWO_WAY, "use_t": True},
+    slow({**TWO_WAY, "use_t": True}),
     slow({}),
     slow({"cov_type": "many", "center": False}),
     slow(ONE_WAY),
@@ -105,7 +105,7 @@ def test_complete_covariates_need_no_new_factorisation(monkeypatch):
     assert len(ivjack.leniency(results)) == results.nobs
 
 
-@pytest.mark.parametrize("solver", ["sparse", slow("iterative"), "sampled"])
+@pytest.mark.parametrize("solver", ["sparse", slow("iterative"), slow("sampled")])
 def test_every_solver_gives_what_its_own_fit_does(solver):
     data = cases()
     with forced(solver):

@@ -124,16 +124,22 @@ def leniency(
     left_out = "case" if sample.labels is None else "cluster"
     ax.set_xlabel(f"Leniency: the leave-{left_out}-out fit, net of controls")
     ax.set_ylabel("Share of cases")
-    ax.set_ylim(0, 1.25 * shares.max())  # room for the legend
 
     over = ax.twinx()
     over.spines[["top", "left"]].set_visible(False)
     (points,) = over.plot(centres, level + heights, "o", color="C0", markersize=5)
     (line,) = over.plot(ends, level + slope * ends, color="C0", linewidth=1.5)
     over.set_ylabel(f"Mean of {name}, adjusted for controls", parse_math=False)
-    over.margins(y=0.15)
-    labels = ["cases (left axis)", "bin means (right axis)", f"first stage, slope {slope:.3f}"]
-    over.legend([bars, points, line], labels, frameon=False, loc="upper left")
+    labels = ["cases (left)", "bin means (right)", f"first stage, slope {slope:.3f}"]
+    over.legend(
+        [bars, points, line],
+        labels,
+        frameon=False,
+        ncols=3,
+        columnspacing=1,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+    )
     return figure_of(ax)
 
 
