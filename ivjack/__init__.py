@@ -41,9 +41,11 @@ from ivjack.semiparametric.many_covariates import ManyCovariates, many_covariate
 from ivjack.studies.balance import Balance, balance
 from ivjack.studies.comparison import Comparison, compare
 from ivjack.studies.compliers import Compliers, compliers
+from ivjack.studies.diagnosis import Diagnosis, diagnose
 from ivjack.studies.leniency import leniency
 from ivjack.studies.monotonicity import Monotonicity, monotonicity
 from ivjack.studies.outcomes import Outcomes, outcomes
+from ivjack.studies.sensitivity import Sensitivity, sensitivity
 
 __version__ = "0.1.0"
 
@@ -72,6 +74,7 @@ __all__ = [
     "Comparison",
     "Compliers",
     "ConfidenceSet",
+    "Diagnosis",
     "Fuller",
     "IVJackknife",
     "IVResults",
@@ -83,6 +86,7 @@ __all__ = [
     "Monotonicity",
     "Nagar",
     "Outcomes",
+    "Sensitivity",
     "TestResult",
     "TestableResults",
     "WeightedAverageDerivative",
@@ -93,6 +97,7 @@ __all__ = [
     "compare",
     "compliers",
     "cue",
+    "diagnose",
     "empirical_likelihood",
     "exceptions",
     "feful",
@@ -117,6 +122,7 @@ __all__ = [
     "nagar",
     "outcomes",
     "plots",
+    "sensitivity",
     "simulation",
     "tsls",
     "ujive",

@@ -9,9 +9,9 @@ import pytest
 from pytest import approx
 
 import ivjack
+from ivjack import diagnose
 from ivjack.exceptions import silenced
 from ivjack.simulation import Judges
-from ivjack.studies.diagnosis import diagnose
 from tests import datasets, samples
 from tests.diagnosis_coverage import SHAPES, coverage
 from tests.samples import slow

@@ -12,10 +12,10 @@ from pytest import approx
 from scipy import sparse
 
 import ivjack
+from ivjack import diagnose
 from ivjack.exceptions import silenced
 from ivjack.results.summary import WIDTH, escape_latex
 from ivjack.simulation import Judges
-from ivjack.studies.diagnosis import diagnose
 from tests import samples
 from tests.samples import slow
 from tests.test_diagnosis import FORMULA, clustered, fit, words

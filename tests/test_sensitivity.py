@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import ivjack
-from ivjack.studies.sensitivity import sensitivity
+from ivjack import sensitivity
 from tests.datasets import CARD
 from tests.samples import ESTIMATORS, assert_rate, fit, literal_model, slow
 from tests.weak_sizes import STRONG, Study

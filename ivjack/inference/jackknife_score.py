@@ -1,6 +1,6 @@
 """The jackknife score test, its inversion, and the variance that UJIVE shares with it."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -9,7 +9,13 @@ from scipy import stats
 from ivjack._typing import FloatArray
 from ivjack.design import Design, LeaveOut
 from ivjack.exceptions import IVJackWarning, VarianceWarning, warn
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals, quadratic_in_step
+from ivjack.inference.alone import Projected
+from ivjack.inference.coefficient_test import (
+    CoefficientTest,
+    Intervals,
+    Invertible,
+    quadratic_in_step,
+)
 from ivjack.inference.following import Following
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
@@ -129,6 +135,12 @@ class JackknifeScore(CoefficientTest):
             warn("The jackknife variance is not positive, so the test is NaN.", VarianceWarning)
         assumes = self.following.assumes("many valid instruments, however weak", "unequal effects")
         return TestResult.chi2(self.name, null, statistic, count, assumes)
+
+    def alone(self, place: int) -> Invertible:
+        def statistic(combination: FloatArray) -> float:
+            return self._moments.statistic(combination)
+
+        return Projected(self, place, statistic, partial(stats.chi2.isf, df=len(self.tested)))
 
     def _accepted_steps(self, alpha: float) -> Intervals:
         moments, critical = self._moments, stats.chi2.isf(alpha, 1)

@@ -23,7 +23,7 @@ _TABLE_STYLE = (
     "display: table; width: 100%; max-width: 46em; margin: 0 0 0.5em; border-collapse: collapse; "
     f"table-layout: auto; border-top: {_RULE}; border-bottom: {_RULE}"
 )
-_TITLE_STYLE = "caption-side: top; text-align: left; font-weight: bold"
+_TITLE_STYLE = "caption-side: top; text-align: left; font-weight: bold; color: inherit"
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

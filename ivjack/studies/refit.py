@@ -13,6 +13,7 @@ import pandas as pd
 
 from ivjack._typing import BoolArray, FloatArray, IntArray, Rows
 from ivjack.design import Design, LeaveOut
+from ivjack.design.nested import nested_count
 from ivjack.design.sources import UsedRows
 from ivjack.exceptions import counted, give, listing, silenced
 from ivjack.formula.covariates import Covariate
@@ -103,6 +104,8 @@ class Refit:
         kept = _places(sample.design.variables.rows, among=self.design.variables.rows)
         clusters = tuple(pd.factorize(labels[kept])[0] for labels in self.errors.clusters)
         errors = replace(self.errors, clusters=clusters, left_out=sample.labels)
+        if errors.uncounted:
+            errors = replace(errors, uncounted=nested_count(sample.design, clusters))
         if 1 in errors.cluster_counts:
             raise ValueError("The rows lie in one cluster.")
         rows = kept if isinstance(self.rows, slice) else self.rows[kept]
