@@ -64,6 +64,9 @@ CASES = {
 }
 if hasattr(ivjack, "feful"):  # format 1 is older
     CASES["feful"] = by_formula("feful", absorb="b", groups="shift")
+if hasattr(ivjack, "sensitivity"):  # and so are formats 2 to 5
+    UNCOUNTED = {"groups": "shift", "count_nested": False}
+    CASES["uncounted"] = by_formula("tsls", absorb="shift", cov_type="hte", cov_kwds=UNCOUNTED)
 
 
 def numbers(results, has_data):

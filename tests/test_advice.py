@@ -39,9 +39,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.LeverageWarni
     ("design", "options", "method"),
     [
         (Judges(900, 21, 1), {}, "jackknife_score"),
-        (Judges(900, 20, 1), {}, "ar"),
+        (Judges(900, 20, 1), {}, "robust_clr"),
         (Judges(900, 8, 2, periods=60), {}, "jackknife_ar"),
-        (Judges(900, 8, 1, shift_size=3), CLUSTERED, "ar"),
+        (Judges(900, 8, 1, shift_size=3), CLUSTERED, "robust_clr"),
         (Judges(900, 8, 2, periods=30, shift_size=3), CLUSTERED, "jackknife_ar"),
         (SHIFTS, CLUSTERED, "jackknife_score"),
         (Judges(900, 30, 1), {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}, "ar"),

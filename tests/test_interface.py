@@ -7,7 +7,6 @@ import pydoc
 import re
 import subprocess
 import sys
-import typing
 from pathlib import Path
 
 import jedi
@@ -56,8 +55,9 @@ def test_a_function_offers_what_its_class_does(name):
     own = {each.name: each.default for each in model.own_options()}
     assert options(name) == [*own, *model.data_options, *for_fit]
     assert {each: signature.parameters[each].default for each in own} == own
-    literal = typing.get_args(typing.get_type_hints(FUNCTIONS[name])["cov_type"])[0]
-    assert typing.get_args(literal) == model.cov_types == tuple(model.covariances)
+    # As text, because typing takes two literals in different orders for the same.
+    written = re.findall(r"'(\w+)'", signature.parameters["cov_type"].annotation)
+    assert tuple(written) == model.cov_types == tuple(model.covariances)
 
 
 @pytest.mark.parametrize("name", EVERY_MODEL)

@@ -76,9 +76,10 @@ def test_fejiv_and_the_clustered_covariance_where_judges_have_many_shifts():
 
 @pytest.mark.parametrize(
     "design",
-    [ROWS, pytest.param(replace(SHIFTS, binary=True), marks=pytest.mark.slow)],
+    [ROWS, replace(SHIFTS, binary=True)],
     ids=["rows", "binary, shifts"],
 )
+@pytest.mark.slow
 def test_irrelevant_instruments(design):
     def observe(results):
         tests = [results.test_coef(0, method) for method in ("jackknife_score", "jackknife_ar")]

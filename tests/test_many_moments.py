@@ -13,7 +13,8 @@ from scipy import linalg
 import ivjack
 from ivjack import parallel
 from ivjack.exceptions import VarianceWarning
-from ivjack.inference import conjugate, route, strength
+from ivjack.inference import conjugate, route
+from ivjack.inference.robust_stage import RobustStage
 from ivjack.inference.subspace_set import SubspaceSet
 from ivjack.projection import Complement, kernels
 from tests import literal
@@ -312,7 +313,7 @@ def test_a_long_solve_shows_progress(data, capsys, has_tqdm):
 def test_a_stage_computes_and_warns_only_when_asked(monkeypatch):
     stage = ivjack.tsls(JUDGES, with_twins(cases()), absorb="cell").first_stage()
     with monkeypatch.context() as patch:
-        patch.setattr(strength.RobustStage, "wald", never)
+        patch.setattr(RobustStage, "wald", never)
         assert min(stage.f["x"], stage.effective_f["x"], stage.conditional_f["x"]) > 0
     stage = pickle.loads(pickle.dumps(stage))
     with pytest.warns(VarianceWarning, match="The robust F is NaN: ") as given:

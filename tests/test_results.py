@@ -165,7 +165,7 @@ def test_names_stay_text(data):
     [
         (HahnHausmanKuersteiner(500, 3, 0.5), "tsls", {}, None),
         (HahnHausmanKuersteiner(500, 30, 0.3), "hful", {}, None),
-        (HahnHausmanKuersteiner(500, 3, 0.001), "hful", {}, "chose ar"),
+        (HahnHausmanKuersteiner(500, 3, 0.001), "hful", {}, "chose robust_clr"),
         (HahnHausmanKuersteiner(500, 30, 0.001), "hful", {}, "chose jackknife_score"),
         (HahnHausmanKuersteiner(500, 30, 0.3), "tsls", {}, "biased towards OLS; use hful"),
         (HahnHausmanKuersteiner(500, 30, 0.3), "liml", {"cov_type": "nonrobust"}, "too small"),

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -23,13 +24,18 @@ EXPECTED = {
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 
 
+@cache
+def kind_of(name):
+    return type(CASES[name](sample()))
+
+
 @pytest.mark.parametrize("has_data", [True, False])
 @pytest.mark.parametrize(("folder", "name"), EXPECTED)
 def test_each_family_opens_whole(folder, name, has_data):
     path = SAVED / folder / f"{name}{'' if has_data else '_bare'}.pickle"
     loaded, expected = ivjack.IVResults.load(path), EXPECTED[folder, name]
     for results in (loaded, pickle.loads(pickle.dumps(loaded))):
-        assert type(results) is type(CASES[name](sample()))
+        assert type(results) is kind_of(name)
         assert str(results.summary()) == expected["summary"]
         for what, found in numbers(results, has_data).items():
             assert_allclose(found, expected[what], rtol=1e-8, atol=1e-12, err_msg=what)

@@ -10,6 +10,7 @@ from tests.samples import MODELS, assert_rate, slow
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 REPS = 1000
+FEW_THEN_ALL = [150, slow(REPS)]
 RELATIVES = ["kclass", "nagar", "fuller", "hlim", "ijive"]
 """Each shares the code of its sandwich covariances with one of the `LEADS`."""
 LEADS = [name for name in MODELS if name not in (*RELATIVES, "cjive")]
@@ -62,9 +63,10 @@ def having(cov_type, names=LEADS, **options):
         ),
     ],
 )
-def test_wald_size_and_power(design, estimators):
-    metrics = rates(design, estimators)
-    assert_nominal(metrics["size"])
+@pytest.mark.parametrize("reps", FEW_THEN_ALL)
+def test_wald_size_and_power(design, estimators, reps):
+    metrics = rates(design, estimators, reps)
+    assert_nominal(metrics["size"], reps)
     assert (metrics["power"] > 0.25).all()
 
 
@@ -115,7 +117,8 @@ def test_classical_robust_tests_need_no_identification(rsquared):
     assert not rsquared or (metrics["power"] > 0.4).all()
 
 
-@pytest.mark.parametrize("rsquared", [0.0, slow(0.2)])
+@pytest.mark.parametrize("rsquared", [0.0, 0.2])
+@pytest.mark.slow
 def test_heteroskedasticity_robust_tests_need_no_identification(rsquared):
     design = HahnHausmanKuersteiner(300, 20, rsquared, 0.9, heteroskedastic=True)
     metrics = rates(design, by_method("HC0", "ar", "jackknife_ar"), shift=0.6)
@@ -174,6 +177,7 @@ def test_overidentification_size_and_power(design, methods):
     assert (rejections(design, tests, 100, invalid_instrument) > 0.7).all()
 
 
+@pytest.mark.slow
 def test_endogeneity_size_and_power():
     tests = [("test_endogeneity", "robust"), ("test_endogeneity", "wu_hausman")]
     assert_nominal(rejections(HahnHausmanKuersteiner(600, 4, 0.3, 0.0), tests))
@@ -206,6 +210,7 @@ def test_weak_instrument_tests_at_their_boundary(method, k, concentration):
     assert rejections(HahnHausmanKuersteiner(500, k, 0.3), [("test_weak", method)], 100)[0] > 0.95
 
 
+@pytest.mark.slow
 def test_liml_bias_size_and_power():
     assert_rate(rejections(HausmanEtAl(), [("test_liml_bias",)])[0], 0.03, REPS)
     assert_rate(rejections(HausmanEtAl(phi=1.38072), [("test_liml_bias",)], 400)[0], 0.93, 400)

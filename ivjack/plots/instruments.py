@@ -54,11 +54,7 @@ def first_stage(
     name = chosen_target(results.targets, param)
     design, column = results.model.design.leave_out_sample(), 1 + results.targets.index(name)
     regressor = design.net[:, column]
-    sample = (
-        None if results.errors.left_out is None else LeaveOut.of(design, results.errors.left_out)
-    )
-    fits = design.leave_out_fit() if sample is None else sample.instruments
-    fit = fits[:, column - 1]
+    fit = LeaveOut.of(design, results.errors.left_out).leniency_in_form(None, column - 1)
     slope = fit @ regressor / (fit @ fit)
 
     means = _bin_means(fit, regressor, _row_scale(design), bins)

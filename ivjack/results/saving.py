@@ -27,7 +27,7 @@ from ivjack.results.labels import Labels
 from ivjack.results.prediction import FittedSlopes, Predictor
 from ivjack.results.summary import Report
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """Raise it, and migrate in `restore`, when a saved name or attribute changes."""
 
 Class = TypeVar("Class", bound=type)

@@ -98,7 +98,7 @@ class Stage(Summarised):
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
         self._warn_of_nan(robust=self._robust_f, effective=self._effective_f)
-        give(self._cautions(self._design.k_instruments))
+        give(self._f_cautions)
         names = [name for name in _LABELS if self._is_first or name not in _GIVEN_OTHERS]
         with silenced():
             return pd.DataFrame({name: getattr(self, name) for name in names})
@@ -140,8 +140,12 @@ class Stage(Summarised):
         remedy = strength.FEW_CLUSTERS_REMEDY if self._is_first else ""
         return self._reference.cautions(restrictions, "the robust F", remedy)
 
+    @property
+    def _f_cautions(self) -> list[IVJackWarning]:
+        return [] if np.isnan(self._robust_f).all() else self._cautions(self._design.k_instruments)
+
     def _pvalues(self, statistics: pd.Series, restrictions: int) -> pd.Series:
-        give(self._cautions(restrictions))
+        give(self._cautions(restrictions) if statistics.notna().any() else [])
         pvalues = [self._reference.pvalue(each, restrictions) for each in statistics]
         return self._series(f"{statistics.name}_pvalue", np.array(pvalues))
 
@@ -303,7 +307,7 @@ class Stage(Summarised):
             f"The plain{' and conditional F assume' if self._is_first else ' F assumes'} "
             "homoskedastic, independent errors.",
         ]
-        return Summary([table], notes, map(str, self._cautions(design.k_instruments)))
+        return Summary([table], notes, map(str, self._f_cautions))
 
 
 def _check_table(width: int) -> None:

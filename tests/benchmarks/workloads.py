@@ -16,7 +16,7 @@ import scipy.linalg
 
 import ivjack
 from tests.benchmarks import data
-from tests.datasets import AK180, AK180_BARE, AK1530, BAIL, PATENTS
+from tests.datasets import AK30, AK180, AK180_BARE, AK1530, BAIL, PATENTS
 
 
 def fit(function, load, formula, **options):
@@ -122,6 +122,40 @@ def census_set(method):
     return after_fit(methodcaller("conf_set", method), ivjack.hful, data.census, AK180)
 
 
+def balance_table(load, formula, **options):
+    frame, names = load(), [f"v{k}" for k in range(20)]
+    values = np.random.default_rng(0).normal(size=(len(names), len(frame)))
+    frame = frame.assign(**dict(zip(names, values, strict=True)))
+    return after_fit(
+        lambda results: str(ivjack.balance(results, names)),
+        ivjack.ujive,
+        lambda: frame,
+        formula,
+        **options,
+    )
+
+
+def diagnosis(results):
+    return str(ivjack.diagnose(results))
+
+
+def tf(results):
+    """Test a new value each time, since the curves of earlier levels are remembered."""
+    value = np.random.default_rng().normal(scale=results.bse.iloc[-1])
+    return results.test_coef(value, "tf"), results.conf_set("tf")
+
+
+def thresholds(results):
+    return [results.test_weak(each).critical_values for each in ("effective_f", "cragg_donald")]
+
+
+def after_tsls(name, formula, calls, **options):
+    """Return the jobs of a 2SLS fit to the census, and of some calls after it."""
+    arguments = (ivjack.tsls, data.census, formula)
+    jobs = {f"{name} {job}": partial(after_fit, calls[job], *arguments, **options) for job in calls}
+    return {f"{name} tsls": partial(fit, *arguments, **options), **jobs}
+
+
 def census_compare():
     return partial(ivjack.compare, AK180, data.census())
 
@@ -141,6 +175,15 @@ RELEASE = "ea6cc3e"
 DENSE, SMALL, MEDIUM = (100_000, 200, 5), (800, 30, 1), (10_000, 50, 1)
 JUDGES = "y ~ [x ~ C(judge)]"
 SCORE_SET = methodcaller("conf_set", "jackknife_score")
+BOOTSTRAPS = {
+    f"{method} {job}": call
+    for method in ("bootstrap", "bootstrap_ar")
+    for job, call in (
+        ("test", methodcaller("test_coef", 0, method)),
+        ("set", methodcaller("conf_set", method)),
+    )
+}
+AK1 = "lwage ~ C(yob) + [education ~ I(qob == 1)]"
 FIRMS = "y ~ [x ~ C(firm)]"
 CROSSED = partial(data.judges, 300_000, 3000, 300)
 JOBS = {
@@ -207,6 +250,21 @@ JOBS = {
         after_fit, str, ivjack.hful, data.patents, PATENTS, absorb="ind_year"
     ),
     "AK180 hful summary": partial(after_fit, str, ivjack.hful, data.census, AK180),
+    **after_tsls(
+        "AK30",
+        AK30,
+        {"robust CLR set": methodcaller("conf_set", "robust_clr"), "thresholds": thresholds},
+    ),
+    **after_tsls("AK1", AK1, {"tF": tf}),
+    **after_tsls("AK30 by state", AK30, BOOTSTRAPS, cov_type="cluster", cov_kwds={"groups": "sob"}),
+    "patents balance": partial(balance_table, data.patents, PATENTS, absorb="ind_year"),
+    "bail balance": partial(balance_table, data.bail, BAIL, absorb="bailDate"),
+    "patents diagnose": partial(
+        after_fit, diagnosis, ivjack.ujive, data.patents, PATENTS, absorb="ind_year"
+    ),
+    "bail diagnose": partial(
+        after_fit, diagnosis, ivjack.ujive, data.bail, BAIL, absorb="bailDate"
+    ),
     "AK180 compare": census_compare,
     "AK180 jcue": partial(fit, ivjack.jcue, data.census, AK180),
     "medium CUE": partial(fit_arrays, ivjack.CUE, *MEDIUM),
@@ -260,6 +318,18 @@ WORKLOADS = [
     Workload("bail by day, with set", "bail ujive", 15, 1500),
     Workload("shifts by shift, with set", "shifts ujive", 15, 1500),
     Workload("mixed shifts by shift, with set", "mixed shifts ujive", 15, 1500),
+    Workload("AK30 robust CLR set", "AK30 tsls", 5),
+    Workload("AK30 thresholds", "AK30 tsls", 1),
+    Workload("AK1 tF", "AK1 tsls", 1),
+    *(
+        Workload(f"AK30 by state {job}", "AK30 by state tsls", 10 if "set" in job else 3)
+        for job in BOOTSTRAPS
+    ),
+    *(
+        Workload(f"{study} {job}", f"{study} ujive", most)
+        for job, most in (("balance", 3), ("diagnose", 20))
+        for study in ("patents", "bail")
+    ),
     Workload("AK180 compare", "AK180 hful", 3),
     Workload("AK180 jcue", "AK180 hful", 10),
     Workload("medium CUE", "medium IVGMMCUE", 1 / 10),
