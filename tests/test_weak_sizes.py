@@ -124,3 +124,13 @@ def test_a_summary_says_when_its_errors_are_too_small():
 
     assert '"bootstrap"' in cautions(clusters=12) and '"HC1"' in cautions(effects=200)
     assert cautions(clusters=100) == cautions() == ""
+
+
+@pytest.mark.parametrize("draws", [1, slow(500)])
+def test_ujive_names_the_covariance_that_allows_for_crowded_rows(draws):
+    fits = [Study(strength=STRONG, effects=200).fit(seed, ivjack.ujive) for seed in range(draws)]
+    assert 'cov_type="many"' in " ".join(fits[0].report.cautions)
+    mended = [each.fit(cov_type="many") for each in fits]
+    assert not mended[0].report.cautions
+    if draws > 1:
+        assert_rate(np.mean([each.pvalues["x"] < 0.05 for each in mended]), 0.05, draws)

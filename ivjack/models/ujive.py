@@ -9,6 +9,7 @@ import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Groups, Missing
 from ivjack.design import Design
+from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.jackknife_score import ScoreMoments
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
@@ -22,6 +23,8 @@ from ivjack.results.iv import IVResults
 
 HARMFUL_BIAS = 0.2
 """In standard errors, if the two equations' errors were fully correlated."""
+SHRINKING_SHARE = 0.2
+"""With more controls than this share of the rows, a 5% test on the ``hte`` errors passes 7%."""
 
 
 def hte_scores(
@@ -119,6 +122,16 @@ class UJIVE(ConstructedInstrumentModel):
         **ConstructedInstrumentModel.covariances,
         "many": _cov_many,
     }
+
+    def cautions(self, errors: Errors) -> list[str]:
+        design, cautions = self.design, super().cautions(errors)
+        is_crowded = design.k_controls > max(FEW_CONTROLS, SHRINKING_SHARE * design.nobs)
+        if is_crowded and errors.cov_type != "many" and not errors.use_correction:
+            cautions.append(
+                f"The {design.k_controls:,} controls shrink the residuals, so these standard "
+                'errors can be too small. Fit with cov_type="many".'
+            )
+        return cautions
 
 
 class ControlsFirstModel(ConstructedInstrumentModel):
