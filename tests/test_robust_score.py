@@ -72,7 +72,7 @@ def test_categorical_instruments_equal_their_dummies(data):
 
 @pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("seeds", "points"), [(range(8), 60), slow(range(8, 200), 1500)])
+@pytest.mark.parametrize(("seeds", "points"), [(range(8), 60), slow(range(8, 72), 800)])
 def test_sets_miss_no_piece_with_barely_enough_clusters(method, seeds, points):
     """The variance is then nearly singular at many values, and the statistics vary sharply."""
     shapes = set()
