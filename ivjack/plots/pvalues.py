@@ -20,6 +20,11 @@ _METHOD_LABELS = {
     "wald": "Wald",
     "jackknife_ar": "jackknife AR",
     "jackknife_score": "jackknife score",
+    "robust_lm": "robust LM",
+    "robust_clr": "robust CLR",
+    "tf": "tF",
+    "bootstrap": "bootstrap",
+    "bootstrap_ar": "bootstrap AR",
     "mjel": "modified JEL",
     "auto": "auto",
 }
