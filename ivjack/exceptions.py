@@ -84,6 +84,16 @@ class Unavailable(ValueError, AttributeError):
     """Refuses an attribute. ``hasattr`` says no, which is what table packages ask."""
 
 
+def needs_rows(what: str = "This") -> Unavailable:
+    """Return the error for a call that a Dask data frame does not allow."""
+    return Unavailable(
+        f"{what} needs the data in memory, and these are a Dask data frame, which ivjack never "
+        "collects. Pass df.compute(), or a sample that fits. On Dask there are the k-class, jive, "
+        "hlim, hful, ujive without groups and compare, with summary, the Wald tests, the first "
+        'stage\'s F, "jackknife_score" for independent rows, predict for new rows, and save.'
+    )
+
+
 def caller_frame() -> tuple[FrameType, int]:
     """Return the innermost frame outside ivjack, and its distance from our caller."""
     package = os.path.dirname(__file__) + os.sep

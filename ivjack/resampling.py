@@ -15,6 +15,7 @@ from scipy import stats
 from ivjack._typing import FloatArray, Groups, IntArray, Seed
 from ivjack.exceptions import VarianceWarning, check_count, check_level, counted, listing, warn
 from ivjack.formula.table import RowSelection, Table
+from ivjack.formula.values import check_collected
 from ivjack.parallel import run_tasks
 from ivjack.projection import check_dense_size
 from ivjack.results.summary import Summarised, Summary, frame_table
@@ -209,6 +210,7 @@ def jackknife(
     """
     if not callable(statistic):
         raise TypeError("The first argument must be a function: jackknife(np.mean, data).")
+    check_collected(data)
     if hasattr(data, "to_pandas") or isinstance(data, dict):
         data = Table.of(data).frame if np.ndim(data) != 1 else data.to_pandas()
     is_pandas = isinstance(data, pd.Series | pd.DataFrame)

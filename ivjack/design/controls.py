@@ -85,6 +85,11 @@ class Controls:
         shift = inverse @ (indicators.T @ numeric) @ dense.from_raw
         self.to_reported[: len(chosen), len(chosen) :] = -shift
 
+    @cached_property
+    def repeating_basis(self) -> Columns:
+        """`basis`, in a form whose Gram matrices are quicker."""
+        return self.basis.repeating(self.columns.factors, self.row_scale)
+
     @property
     def reported(self) -> Columns:
         """Every reported control as the user gave it, unweighted, collinear ones too."""

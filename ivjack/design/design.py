@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ivjack._typing import FloatArray, IntArray
+from ivjack._typing import FloatArray, IntArray, Rows
 from ivjack.design.regression import Regression
 from ivjack.exceptions import (
     PerfectFirstStageWarning,
@@ -23,7 +23,7 @@ from ivjack.projection.blockwise.route import key_of
 
 class Subsample(NamedTuple):
     design: "Design"
-    rows: IntArray
+    rows: Rows
 
 
 class Design(Regression):
@@ -161,12 +161,8 @@ class Design(Regression):
         It is if the instruments, but not the controls, span any multiples of its parts in the
         clusters. The first stage's scores for that term then sum to 0 in each.
         """
-        rng, span = np.random.default_rng(0), self.variables.excluded
-        terms = [np.ones(self.nobs)]
-        terms += [rng.normal(size=codes.count_levels(each))[each] for each in span.factors]
-        terms += [each @ rng.normal(size=each.shape[1]) for each in span.sparse]
-        dense = [each @ rng.normal(size=each.shape[1]) for each in span.dense]
-        terms += [np.sum(dense, axis=0)] if dense else []
+        rng = np.random.default_rng(0)
+        terms = self.instrument_terms(rng)
         multiples = rng.normal(size=codes.count_levels(labels))[labels]
         for term in terms:
             probe = scale_rows(term * multiples, self.row_scale)
@@ -176,6 +172,14 @@ class Design(Regression):
             if is_new and np.linalg.norm(self.instruments.residuals(probe)) <= 1e-9 * net:
                 return True
         return False
+
+    def instrument_terms(self, rng: np.random.Generator) -> list[FloatArray]:
+        """Return a constant, and a random combination of each term of instruments."""
+        span, terms = self.variables.excluded, [np.ones(self.nobs)]
+        terms += [rng.normal(size=codes.count_levels(each))[each] for each in span.factors]
+        terms += [each @ rng.normal(size=each.shape[1]) for each in span.sparse]
+        dense = [each @ rng.normal(size=each.shape[1]) for each in span.dense]
+        return terms + ([np.sum(dense, axis=0)] if dense else [])
 
     def first_stage_variance(self, combination: FloatArray) -> float:
         """Return the size against which to judge the variance of a combination of y and D."""

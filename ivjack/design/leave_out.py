@@ -8,7 +8,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import BoolArray, FloatArray, Form, IntArray
+from ivjack._typing import BoolArray, FloatArray, Form, IntArray, Rows
 from ivjack.design.design import Design
 from ivjack.exceptions import (
     IVJackWarning,
@@ -165,11 +165,10 @@ class LeaveOut:
         # H is M_W - M, so one projection serves both terms of H - MΛ'.
         moved = clustered.own_share.T @ clustered.reduce(values)
         moved += net
-        rest = clustered.residuals(moved)
-        return np.subtract(net, rest, out=rest)
+        return net - clustered.residuals(moved)
 
 
-def _labels_on(labels: IntArray | None, rows: IntArray) -> IntArray | None:
+def _labels_on(labels: IntArray | None, rows: Rows) -> IntArray | None:
     # Numbering by first appearance, as for the user's labels, lets both share a factorisation.
     return None if labels is None else pd.factorize(labels[rows])[0]
 

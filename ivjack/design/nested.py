@@ -11,7 +11,9 @@ from ivjack.projection import Projection, Span, codes
 
 def nested_count(design: Regression, clusters: Sequence[IntArray]) -> int:
     """Return by how much the controls' rank falls when the effects that lie within single clusters,
-    and their slopes, give way to a constant."""
+    and their slopes, give way to a constant. On partitioned data none is known to be nested."""
+    if design.is_partitioned:
+        return 0
     columns, effects = design.variables.controls, design.controls.projection.indicators
 
     def is_nested(factor: IntArray) -> bool:

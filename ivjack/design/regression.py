@@ -1,8 +1,8 @@
 """An outcome and regressors with the controls taken out."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ivjack.exceptions import (
     LeverageWarning,
     counted,
     listing,
+    needs_rows,
     warn,
 )
 from ivjack.projection import Columns, Projection, scale_rows
@@ -38,8 +39,24 @@ class Regression:
     controls : Controls
     """
 
+    is_partitioned: ClassVar[bool] = False
+    """Whether the rows stay in a Dask data frame, so that arrays give only sums over them."""
+
     def __init__(self, variables: Variables) -> None:
         self.variables = variables
+
+    def check_in_memory(self, what: str) -> None:
+        """Refuse what needs more of partitioned data than their sums."""
+        if self.is_partitioned:
+            raise needs_rows(what)
+
+    def rehearse(self, work: Callable[[], object]) -> None:
+        """Announce work, so that partitioned data can give all its sums in one pass."""
+
+    def fitted_sample(self, resid: FloatArray) -> tuple["Regression", FloatArray]:
+        """Return a design in memory with the same fitted model, and its unweighted fit."""
+        unweighted = resid if self.row_scale is None else resid / self.row_scale
+        return self, self.variables.outcome - unweighted
 
     @property
     def names(self) -> Names:

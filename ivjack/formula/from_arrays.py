@@ -15,7 +15,7 @@ from ivjack.formula.instruments import ArrayInstruments, span_of_sparse
 from ivjack.formula.labels import check_labels
 from ivjack.formula.sample import RowMask
 from ivjack.formula.table import RowSelection, Table
-from ivjack.formula.values import check_finite, read_categorical, read_matrix
+from ivjack.formula.values import check_collected, check_finite, read_categorical, read_matrix
 from ivjack.projection import Span, check_dense_size
 from ivjack.projection.kernels import to_dense
 
@@ -30,6 +30,7 @@ class ArraySample:
         weights: Column | None = None,
         missing: str = "drop",
     ) -> None:
+        check_collected(arrays, absorb)
         matrices = {name: _read(name, raw) for name, raw in arrays.items()}
         self.labels = {name: _labels(name, arrays[name], each) for name, each in matrices.items()}
         self.labelled = any(isinstance(raw, pd.Series | pd.DataFrame) for raw in arrays.values())

@@ -43,13 +43,29 @@ def variables_from_formula(
     table = Table.of(data)
     namespace = caller_namespace(eval_env)
     asked = read_effects(parse_effects(absorb, table.names), table, namespace)
-    products = [(*term, code) for term, variables in asked.items() for code in variables]
-    given = (*asked, *products)
+    given = (*asked, *_slope_terms(asked))
     terms = (*parsed.controls, *parsed.endogenous, *parsed.instruments, *given)
     factors = [parsed.outcome, *(code for term in terms for code in term)]
     sample = Sample.read(factors, table, namespace, weights, subset, missing)
     parsed.warn()
     check_roles(parsed, given, table, namespace)
+    return variables_from_sample(formula, parsed, asked, sample, absorb_unasked)
+
+
+def _slope_terms(asked: Mapping[Term, tuple[str, ...]]) -> list[Term]:
+    return [(*term, code) for term, variables in asked.items() for code in variables]
+
+
+def variables_from_sample(
+    formula: str,
+    parsed: Formula,
+    asked: Mapping[Term, tuple[str, ...]],
+    sample: Sample,
+    absorb_unasked: bool,
+) -> Variables:
+    """Code the terms; ``asked`` holds the effects to absorb, with their slopes."""
+    products = _slope_terms(asked)
+    given = (*asked, *products)
     outcome = sample.column(parsed.outcome, "outcome")
     values, nobs = sample.values, sample.nobs
 

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from ivjack._typing import IntArray
+from ivjack._typing import FloatArray, IntArray
 from ivjack.exceptions import LabelWarning, counted, listing, warn
 
 _NO_VALUE = re.compile(r"\s*(\.[a-z]?|nan|NaN|NaT|<NA>|#?N/A|n/a|NULL)?\s*")
@@ -20,16 +20,20 @@ _DECIMAL_COMMA = re.compile(r",(?!\d{3}(\D|$))|\..*,|^\D*(0|\d{4,}),")
 _MOST_SAMPLED = 200
 
 
-def check_labels(levels: Sequence[object], codes: IntArray, name: str) -> None:
-    """Warn of labels that stand for no value, and of labels that look like one another."""
+def check_labels(
+    levels: Sequence[object], codes: IntArray, name: str, sizes: FloatArray | None = None
+) -> None:
+    """Warn of labels that stand for no value, and of labels that look like one another. With
+    ``sizes``, each code stands for so many rows."""
     if not any(issubclass(kind, str) for kind in set(map(type, levels))):
         return
     column, texts = f"df[{name!r}]", [str(level).strip() for level in levels]
     empty = [place for place, text in enumerate(texts) if len(text) < 5 and _is_empty(text)]
     if markers := [str(levels[place]) for place in empty]:
+        rows = int((np.isin(codes, empty) * (1 if sizes is None else sizes)).sum())
         warn(
             f"{name} has the label {listing(map(repr, markers))} in "
-            f"{counted(int(np.isin(codes, empty).sum()), 'row')}, which counts as a category. If "
+            f"{counted(rows, 'row')}, which counts as a category. If "
             "it stands for a missing value, drop those rows with "
             f"`df = df[~{column}.astype(str).isin({markers})]`.",
             LabelWarning,

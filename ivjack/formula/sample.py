@@ -1,7 +1,9 @@
 """Evaluate every factor of a model under one row mask."""
 
+import operator
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -20,6 +22,8 @@ from ivjack.formula.values import (
     read_matrix,
     read_value,
 )
+
+MISSING_POLICIES = ("drop", "raise", "none")
 
 
 @dataclass(frozen=True)
@@ -83,13 +87,44 @@ class Sample:
         return value.values[:, 0]
 
 
+@dataclass(frozen=True)
+class Tally:
+    """How many rows a table has, how many were chosen, and why some of those are not used."""
+
+    total: int = 0
+    chosen: int = 0
+    used: int = 0
+    absent: int = 0
+    weightless: int = 0
+    culprits: Counter[str] = field(default_factory=Counter)
+    """How often each variable is missing."""
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*map(operator.add, vars(self).values(), vars(other).values()))
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        return {"missing values": self.absent, "weight 0": self.chosen - self.used - self.absent}
+
+    def check(self, policy: str) -> None:
+        found = listing(f"{name} in {counted(n, 'row')}" for name, n in self.culprits.items())
+        if found and policy != "drop":
+            raise ValueError(f'Values are missing: {found}. Pass missing="drop" to drop the rows.')
+        if not self.used:
+            raise ValueError(
+                f"No rows are left: the data have {self.total:,}, the subset {self.chosen:,}; "
+                f"{self.weightless:,} have weight 0 and {self.absent:,} have missing "
+                f"values{f' ({found})' if found else ''}."
+            )
+
+
 class RowMask:
     """Collects the reasons to leave out some of the chosen rows."""
 
     def __init__(
         self, table: Table, chosen: Rows, weights: Column | None = None, missing: str = "drop"
     ) -> None:
-        check_choice("missing", missing, ("drop", "raise", "none"))
+        check_choice("missing", missing, MISSING_POLICIES)
         self.table, self.chosen, self.policy = table, chosen, missing
         self.size = len(table) if isinstance(chosen, slice) else len(chosen)
         self.absent = np.zeros(self.size, dtype=bool)
@@ -133,24 +168,17 @@ class RowMask:
         """Positions in the table."""
         return self.kept if isinstance(self.chosen, slice) else self.chosen[self.kept]
 
-    def check(self) -> None:
-        found = listing(f"{name} in {counted(n, 'row')}" for name, n in self.culprits.items())
-        if found and self.policy != "drop":
-            raise ValueError(f'Values are missing: {found}. Pass missing="drop" to drop the rows.')
-        if not self.count:
-            raise ValueError(
-                f"No rows are left: the data have {len(self.table):,}, the subset {self.size:,}; "
-                f"{self.weightless.sum():,} have weight 0 and {self.absent.sum():,} have missing "
-                f"values{f' ({found})' if found else ''}."
-            )
+    @property
+    def tally(self) -> Tally:
+        absent, weightless = (int(np.count_nonzero(k)) for k in (self.absent, self.weightless))
+        culprits = Counter(self.culprits)
+        return Tally(len(self.table), self.size, self.count, absent, weightless, culprits)
 
     def finish(self) -> tuple[RowSelection, FloatArray | None]:
         """Return the rows that are left and their weights."""
-        self.check()
-        dropped = {"missing values": int(np.count_nonzero(self.absent))}
-        dropped["weight 0"] = self.size - self.count - dropped["missing values"]
+        (tally := self.tally).check(self.policy)
         weights = None if self.weights is None else self.weights[self.kept]
-        return RowSelection(self.table, self.positions, dropped), weights
+        return RowSelection(self.table, self.positions, tally.dropped), weights
 
 
 def evaluate(

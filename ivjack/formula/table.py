@@ -11,7 +11,14 @@ from ivjack._typing import FloatArray, Groups, IntArray, Rows
 from ivjack.exceptions import FormulaWarning, counted, unknown_name, warn
 from ivjack.formula.labels import check_labels
 from ivjack.formula.spelling import check_cluster_spelling
-from ivjack.formula.values import as_series, is_boolean, numbers_in, read_categorical, read_matrix
+from ivjack.formula.values import (
+    as_series,
+    check_collected,
+    is_boolean,
+    numbers_in,
+    read_categorical,
+    read_matrix,
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Table:
         """Read a pandas, polars or pyarrow table, a record array or a dict of arrays."""
         if isinstance(data, pd.DataFrame):
             return cls(data.copy(deep=False))
+        check_collected(data)
         if hasattr(data, "to_pandas"):
             try:
                 return cls(data.to_pandas())
@@ -75,6 +83,7 @@ class Table:
         """Return a column given by name, or values given beside the data, in the data's order."""
         if isinstance(values, str):
             return self[values]
+        check_collected(values)
         index = self.frame.index
         if isinstance(values, pd.Series) and not values.index.equals(index):
             if values.index.is_unique and index.isin(values.index).all():
@@ -93,6 +102,7 @@ class Table:
 
     def column_of(self, values: Any, code: str) -> Any:
         """Return what ``df["a"] = values`` would store; several columns stay side by side."""
+        check_collected(values)
         index = self.frame.index
         if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(index):
             own = values.index
@@ -133,6 +143,7 @@ class Table:
         """Return the positions chosen by a mask or by index labels, each at most once."""
         if subset is None:
             return slice(None)
+        check_collected(subset)
         if isinstance(subset, str) and subset in self and self._is_mask(self[subset]):
             subset = self[subset] == 1
         if np.ndim(subset) != 1 and not isinstance(subset, pd.Index):
@@ -198,6 +209,7 @@ class RowSelection:
 
     def clusters(self, groups: Groups) -> list[IntArray]:
         """Code one or two cluster variables, given by name or as arrays, on the used rows."""
+        check_collected(groups)
         if isinstance(groups, pd.DataFrame):
             parts = [column for _, column in groups.items()]
         elif isinstance(groups, np.ndarray) and groups.ndim == 2:

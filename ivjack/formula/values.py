@@ -1,18 +1,20 @@
 """Evaluated factors: any column or expression becomes `Numeric` or `Categorical`."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import patsy.builtins
 from numpy.typing import ArrayLike
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
 from ivjack._typing import BoolArray, FloatArray, IntArray, Rows
-from ivjack.exceptions import counted, listing
+from ivjack.exceptions import counted, listing, needs_rows
 from ivjack.formula import contrasts
 from ivjack.formula.labels import are_numbers, conversion
 
@@ -85,9 +87,28 @@ class Categorical:
 Value: TypeAlias = Numeric | Categorical
 
 
+def is_partitioned(data: object) -> bool:
+    """Tell whether data are a Dask collection."""
+    return hasattr(type(data), "__dask_graph__")
+
+
+def check_collected(*given: object) -> None:
+    """Refuse Dask collections, and lists or dicts of them, before numpy computes them unasked."""
+    for each in given:
+        is_short_list = isinstance(each, list | tuple) and len(each) <= 1000
+        parts = each.values() if isinstance(each, Mapping) else each if is_short_list else [each]
+        if any(map(is_partitioned, parts)):  # type: ignore[call-overload]
+            raise needs_rows()
+
+
 def is_box(raw: object) -> bool:
     """Tell whether a factor evaluated to patsy's ``C()``."""
     return {"data", "contrast", "levels"} <= getattr(raw, "__dict__", {}).keys()
+
+
+def boxed(column: pd.Series, contrast: object, levels: object) -> object:
+    """Return what ``C(column, contrast, levels)`` evaluates to."""
+    return patsy.builtins.C(column, contrast, levels)
 
 
 def missing_rows(raw: Any) -> BoolArray:
@@ -123,6 +144,8 @@ def read_categorical(raw: ArrayLike, name: str, sort: bool = True) -> Categorica
     column = as_series(raw)
     if sort and isinstance(column.dtype, pd.CategoricalDtype):
         return Categorical(column.cat.codes.to_numpy(np.int32), column.cat.categories.tolist())
+    if sort and (numbered := _small_integers(column)) is not None:
+        return numbered
     try:
         codes, levels = pd.factorize(column, sort=sort)
     except (TypeError, NotImplementedError) as error:
@@ -130,8 +153,23 @@ def read_categorical(raw: ArrayLike, name: str, sort: bool = True) -> Categorica
     return Categorical(codes, levels.tolist())
 
 
+def _small_integers(column: pd.Series) -> Categorical | None:
+    """Code many whole numbers of a narrow range by a table, which is quicker than hashing."""
+    if len(column) < 10_000 or not isinstance(column.dtype, np.dtype) or column.dtype.kind != "i":
+        return None
+    values = column.to_numpy()
+    least, most = int(values.min()), int(values.max())
+    if most - least > len(values):
+        return None
+    steps, is_used = np.subtract(values, least, dtype=np.intp), np.zeros(most - least + 1, bool)
+    is_used[steps] = True
+    codes = steps if is_used.all() else (np.cumsum(is_used) - 1)[steps]
+    return Categorical(codes, [*(np.flatnonzero(is_used) + least).tolist()])
+
+
 def read_matrix(raw: Any, name: str) -> FloatArray:
     """Return numbers as a two-dimensional float array, with NaN where they are missing."""
+    check_collected(raw)
     if isinstance(raw, np.ma.MaskedArray):
         raw = np.ma.filled(raw.astype(float), np.nan)
     if hasattr(raw, "to_pandas"):

@@ -41,7 +41,7 @@ class Automatic(CoefficientTest):
     """
 
     name = "automatic test"
-    follows_dependence = True
+    follows_dependence = takes_partitions = True
 
     def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
         super().__init__(design, errors, use_t)
@@ -49,6 +49,8 @@ class Automatic(CoefficientTest):
         self._score: Invertible = score
         count, self._obstacle = score.design.k_instruments, score.obstacle()
         self._reason = counted(count, "instrument")
+        if count < MANY_INSTRUMENTS:
+            design.check_in_memory(f'With fewer than {MANY_INSTRUMENTS} instruments, "auto"')
         has_many_controls = score.following.shift > NEGLIGIBLE_SHIFT
         self._plain = AndersonRubin(design, errors, use_t)
         self.chosen: Invertible
@@ -67,6 +69,11 @@ class Automatic(CoefficientTest):
         else:
             self.method, self.chosen = "jackknife_ar", JackknifeAndersonRubin(design, errors, use_t)
             self._reason += " and many controls" if has_many_controls else ", too many for ar here"
+
+    @classmethod
+    def suits(cls, design: Design, errors: Errors) -> bool:
+        has_score = not design.is_partitioned or design.k_instruments >= MANY_INSTRUMENTS
+        return has_score and super().suits(design, errors)
 
     @cached_property
     def _among_few(self) -> tuple[str, AndersonRubin | RobustLikelihoodRatio]:

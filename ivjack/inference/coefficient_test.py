@@ -110,6 +110,8 @@ class CoefficientTest(Invertible):
     """Whether it follows clusters and lags, or says so itself where it cannot."""
     refits: ClassVar[bool] = False
     """Whether it resamples, and so takes the estimator's `KappaRule` as its fourth argument."""
+    takes_partitions: ClassVar[bool] = False
+    """Whether it needs only the sums that a Dask data frame gives."""
     most_instruments: ClassVar[float] = np.inf
     """Results with more instruments do not list it among their methods."""
 
@@ -123,6 +125,11 @@ class CoefficientTest(Invertible):
         self.unit = size / np.sqrt(design.net_gram.diagonal()[1:])
         self.axes = np.diag(np.append(1.0, self.unit)) / size
         self.axes[1:, 0] = -self.origin / size
+
+    @classmethod
+    def suits(cls, design: Design, errors: Errors) -> bool:
+        """Tell whether the data, if they are partitioned, give the sums that it needs."""
+        return not design.is_partitioned or (cls.takes_partitions and not errors.is_dependent)
 
     def alone(self, place: int) -> Invertible:
         """Return the test of one of several endogenous regressors, or say why there is none."""

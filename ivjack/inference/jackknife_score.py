@@ -95,9 +95,11 @@ class JackknifeScore(CoefficientTest):
     """
 
     name = "Jackknife score test"
-    follows_dependence = True
+    follows_dependence = takes_partitions = True
 
     def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
+        if errors.is_dependent:
+            design.check_in_memory(f"With clusters, the {self.name}")
         self.following = Following.of(design, errors, "corrected")
         super().__init__(self.following.design, errors, use_t)
 
@@ -119,7 +121,9 @@ class JackknifeScore(CoefficientTest):
 
     def _moments_on(self, axes: FloatArray) -> ScoreMoments:
         design = self.design
-        return ScoreMoments(self.following.sample, design.controls.centred(design.joint), axes)
+        joint = design.controls.centred(design.joint)
+        design.rehearse(lambda: ScoreMoments(self.following.sample, joint, axes))
+        return ScoreMoments(self.following.sample, joint, axes)
 
     @cached_property
     def _moments(self) -> ScoreMoments:

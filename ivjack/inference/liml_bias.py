@@ -23,6 +23,6 @@ def liml_bias_test(design: Design) -> TestResult:
         return TestResult(name, null, reason=reason)
     net, resid = design.net[:, 1:], fuller_residuals(design)
     purged = net - np.outer(resid, resid @ net / (resid @ resid))
-    terms = scale_rows(purged, (leverage - leverage.mean()) * resid)
+    terms = scale_rows(purged, (leverage - design.instruments.rank / design.nobs) * resid)
     statistic = inverse_form(terms.sum(axis=0), terms.T @ terms)
     return TestResult.chi2(name, null, statistic, design.k_endogenous, "independent rows")

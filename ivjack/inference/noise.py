@@ -24,11 +24,11 @@ def weak_below(design: Design) -> float:
 
 def leave_out_f(design: Design, errors: Errors) -> float:
     """Return what the instruments explain over what noise alone would, for the combination of
-    regressors that they explain least. It is near 1 if they are irrelevant."""
+    regressors that they explain least. It is near 1 if they are irrelevant. On partitioned data it
+    takes the rows to be independent."""
     design = design.rough
     by_rows = _ratio(design, _noise(design, None))
-    signed = _clusterings(design, errors)
-    if not signed:
+    if design.is_partitioned or not (signed := _clusterings(design, errors)):
         return by_rows
     residuals = design.unexplained[:, 1:]
     rough = [sign * own_form(design.excluded, labels, residuals) for sign, labels in signed]

@@ -24,8 +24,7 @@ class OffDiagonalMoments:
     def __init__(self, design: Design, alpha: float) -> None:
         self.design = design
         self.slack = 1 - design.instruments.leverage
-        factors = design.controls.columns.factors
-        self.controls = design.controls.basis.repeating(factors, design.row_scale)
+        self.controls = design.controls.repeating_basis
         self.net = design.net
         if design.controls.absorbed is not None:
             weights = self.slack - alpha
@@ -97,7 +96,7 @@ def _smallest_eigenvalue(design: Design, what: str) -> tuple[float, OffDiagonalM
 
     With absorbed effects each round gives an upper bound, and doubles its digits.
     """
-    alpha, usable, too_large = 0.0, 0.0, 1.0
+    alpha, usable, too_large, step = 0.0, 0.0, 1.0, np.inf
     for _ in range(100):
         try:
             moments = OffDiagonalMoments(design, alpha)
@@ -105,7 +104,9 @@ def _smallest_eigenvalue(design: Design, what: str) -> tuple[float, OffDiagonalM
             too_large, alpha = alpha, (usable + alpha) / 2
             continue
         bound = float(relative_eigen(moments.moments, moments.gram)[0][0])
-        if design.controls.absorbed is None or abs(bound - alpha) < 1e-10:
+        previous, step = step, abs(bound - alpha)
+        # Where D explains nearly all of y, rounding keeps the steps from shrinking further.
+        if design.controls.absorbed is None or step < 1e-10 or previous <= step < 1e-6:
             return bound, moments
         usable, alpha = alpha, bound if bound < too_large else (alpha + too_large) / 2
     raise ValueError(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from scipy import special
 
 from ivjack.design import Design
@@ -11,6 +10,7 @@ from ivjack.exceptions import IVJackWarning, ManyControlsWarning, VarianceWarnin
 from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.outcomes import TestResult, f_critical
 from ivjack.inference.sandwich import Errors
+from ivjack.projection import codes
 
 HARMFUL_SIZE = 0.07
 """Of a 5% test."""
@@ -96,7 +96,7 @@ class Reference:
         effective, units = nobs / (errors.maxlags + 1), f"{nobs:,} rows"
         units += f" with {counted(errors.maxlags, 'lag')}" if errors.maxlags else ""
         if errors.clusters:
-            effective = min(nobs**2 / (np.bincount(each) ** 2.0).sum() for each in errors.clusters)
+            effective = min(nobs**2 / (codes.sizes(each) ** 2.0).sum() for each in errors.clusters)
             count = min(errors.cluster_counts)
             units = (
                 f"{count:,} clusters{' of such unequal sizes' if effective < 0.75 * count else ''}"

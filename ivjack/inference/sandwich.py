@@ -10,7 +10,6 @@ from ivjack.design import Regression
 from ivjack.design.nested import nested_count
 from ivjack.exceptions import check_count, unknown_name
 from ivjack.projection import Columns, codes
-from ivjack.projection.kernels import one_hot
 
 ROUNDING_SHARE = 1e-13
 """Of the variance that independent, equal errors would give. Rounding leaves up to 1e-15."""
@@ -75,8 +74,12 @@ class Errors:
             clusters = tuple(design.variables.rows.clusters(cov_kwds["groups"]))
             if not isinstance(counts := cov_kwds.get("count_nested", True), bool | np.bool_):
                 raise TypeError(f"count_nested must be True or False, not {counts!r}.")
+            if not counts:
+                design.check_in_memory("count_nested=False")
             uncounted = 0 if counts else nested_count(design, clusters)
             return replace(errors, clusters=clusters, uncounted=uncounted)
+        if cov_type in ("HAC", "jackknife", "cse"):
+            design.check_in_memory(f'cov_type="{cov_type}"')
         if cov_type == "HAC":
             if "maxlags" not in cov_kwds:
                 raise ValueError('cov_type="HAC" needs cov_kwds={"maxlags": number of lags}.')
@@ -133,8 +136,7 @@ class Errors:
         nobs = scores.nobs
 
         def within(weight: float, labels: IntArray) -> FloatArray:
-            summer = one_hot(labels, codes.count_levels(labels)).T.tocsr()
-            return weight * scores.premultiply(summer).gram()
+            return weight * scores.summed_within(labels).gram()
 
         if self.clusters:
             first, *others = self.weighted_clusters(df_resid)

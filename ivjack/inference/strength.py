@@ -19,6 +19,7 @@ from ivjack.inference.reference import Reference
 from ivjack.inference.robust_stage import RobustStage
 from ivjack.inference.route import Work
 from ivjack.inference.sandwich import Errors
+from ivjack.projection import scale_rows
 from ivjack.projection.small import relative_eigen
 
 METHODS = ("jackknife", "effective_f", "cragg_donald", "kleibergen_paap", "kleibergen_paap_lm")
@@ -30,8 +31,9 @@ _NOT_STRENGTH = "Rejecting shows identification, not strength"
 
 def effective_f(design: Design) -> FloatArray:
     """Return Montiel Olea and Pflueger's F for each column of ``[y, D]``, for independent rows."""
+    noise = design.unexplained.T @ scale_rows(design.unexplained, design.excluded.leverage)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return design.explained_gram.diagonal() / (design.excluded.leverage @ design.unexplained**2)
+        return design.explained_gram.diagonal() / noise.diagonal()
 
 
 def _inverse_explained(design: Design) -> FloatArray:

@@ -37,6 +37,8 @@ class BaseModel(Model):
     example: ClassVar[str] = "y ~ w + [x ~ z1 + z2]"
     """A formula for the docs."""
     data_options: ClassVar[tuple[str, ...]] = DATA_OPTIONS
+    takes_partitions: ClassVar[bool] = False
+    """Whether it needs only the sums that a Dask data frame gives."""
     data: Labels
     formula: str | None = None
     _holds_rows: ClassVar[tuple[str, ...]] = ()

@@ -13,7 +13,7 @@ Results = TypeVar("Results", covariant=True)
 
 _SHARED = """
 data : DataFrame, polars or pyarrow table, or dict of arrays
-    It is never changed.
+    It is never changed.{dask}
 absorb : str or list of str, optional
     Fixed effects, as in ``"a + b:c + unit[t]"``. They are not reported.
 weights : str or array_like, optional
@@ -71,7 +71,7 @@ def _sections(model: type[BaseModel], signature: inspect.Signature) -> str:
     texts = [
         f'formula : str\n    Such as ``"{model.example}"``.',
         f"cov_type : {{{choices}}}, optional\n    The first is the default.",
-        _SHARED,
+        _SHARED.replace("{dask}", " It may be a Dask data frame." * model.takes_partitions),
         *(inspect.cleandoc(each.__doc__ or "") for each in model.__mro__),
     ]
     text = "\n".join(texts)

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from ivjack._typing import Column, Data, FloatArray, SparseMatrix
 from ivjack.design import Design, Regression
-from ivjack.exceptions import REMOVED, ManyControlsWarning, listing, warn
+from ivjack.exceptions import REMOVED, ManyControlsWarning, listing, needs_rows, warn
 from ivjack.formula import variables_from_arrays, variables_from_formula
 from ivjack.formula.from_formula import DATA_OPTIONS
+from ivjack.formula.values import is_partitioned
 from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import invert_moments
@@ -20,6 +21,7 @@ from ivjack.inference.methods import COEFFICIENT_TESTS
 from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import BaseModel
 from ivjack.models.estimate import Estimate
+from ivjack.partitioned import design_from_formula
 from ivjack.projection import Columns
 from ivjack.projection.kernels import block_diag
 from ivjack.projection.sampled.leverages import SAMPLING_NOTE
@@ -43,6 +45,13 @@ _ARGUMENTS = """
         Each row is multiplied by the root of its weight.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value."""
+
+
+def read_design(formula: str, data: Data, **options: Any) -> Design:
+    """Return the unchecked design of a table in memory, or of a Dask data frame."""
+    if is_partitioned(data):
+        return design_from_formula(formula, data, **options)
+    return Design(variables_from_formula(formula, data, **options))
 
 
 class IVModel(BaseModel):
@@ -104,7 +113,7 @@ class IVModel(BaseModel):
             A patsy formula with one bracket: ``"y ~ controls + [endogenous ~ instruments]"``.
             It is evaluated as Python, so never take one from an untrusted source.
         data : DataFrame, polars or pyarrow table, or dict of arrays
-            It is never changed.
+            It is never changed. Some estimators also take a Dask data frame.
         subset : array_like or str, optional
             A mask, its column name, or index labels.
         **options
@@ -114,10 +123,10 @@ class IVModel(BaseModel):
         """
         model = cls.__new__(cls)
         data_options = model._read_options({**options, "subset": subset}, DATA_OPTIONS)
-        variables = variables_from_formula(
-            formula, data, absorb_unasked=cls.takes_absorb, **data_options
-        )
-        model._bind(model._affordable(Design(variables)).check())
+        if is_partitioned(data):
+            cls.check_partitioned(options)
+        design = read_design(formula, data, absorb_unasked=cls.takes_absorb, **data_options)
+        model._bind(model._affordable(design).check())
         return model
 
     @classmethod
@@ -128,8 +137,18 @@ class IVModel(BaseModel):
         model = cls.__new__(cls)
         model._read_options(options, ())
         model._check_absorb(bool(design.names.absorbed))
+        if design.is_partitioned:
+            cls.check_partitioned(options)
         model._bind(model._affordable(design))
         return model
+
+    @classmethod
+    def check_partitioned(cls, options: Mapping[str, object]) -> None:
+        """Refuse a Dask data frame, unless this estimator needs only sums over rows."""
+        if not cls.takes_partitions:
+            raise needs_rows(cls.title)
+        if options.get("groups") is not None:
+            raise needs_rows(f"{cls.title} with groups=")
 
     def _affordable(self, design: Design) -> Design:
         if self.dense_copies is not None:
@@ -227,9 +246,16 @@ class IVModel(BaseModel):
         if not isinstance(cov_kwds, Mapping | None):
             raise TypeError('cov_kwds must be a dict, such as {"groups": "state"}.')
         cov_kwds = {**self._default_cov_kwds(cov_type), **(cov_kwds or {})}
-        design, errors = self.design, self._errors(cov_type, cov_kwds)
+        errors = self._errors(cov_type, cov_kwds)
+        self.design.rehearse(lambda: self._results(errors, cov_kwds, use_t).report)
+        return self._results(errors, cov_kwds, use_t)
+
+    def _results(
+        self, errors: Errors, cov_kwds: dict[str, object], use_t: bool | None
+    ) -> IVResults:
+        design = self.design
         estimate = self._estimate_under(errors)
-        cov = self.covariances[cov_type](self, estimate, errors)
+        cov = self.covariances[errors.cov_type](self, estimate, errors)
         return IVResults(
             self,
             design.params(estimate.slopes, estimate.resid),

@@ -39,6 +39,8 @@ def many_instrument_bias(design: Design, errors: Errors) -> float:
 class KClassFamily(IVModel):
     """The calculations of the k-class; a subclass chooses kappa."""
 
+    takes_partitions = True
+
     def _kappa_rule(self) -> KappaRule:
         raise NotImplementedError
 
@@ -75,7 +77,8 @@ class KClassFamily(IVModel):
     def cautions(self, errors: Errors) -> list[str]:
         if errors.is_homoskedastic or errors.cov_type == "jackknife":
             return []
-        remedy = 'The method "bootstrap" allows for that.' if len(errors.clusters) == 1 else ""
+        can_resample = len(errors.clusters) == 1 and not self.design.is_partitioned
+        remedy = 'The method "bootstrap" allows for that.' if can_resample else ""
         reference = Reference(self.design, errors, df_resid=self.design.df_resid)
         return [*map(str, reference.cautions(1, "a Wald test", remedy))]
 

@@ -13,7 +13,7 @@ from ivjack.results.advice import CROWDING_SHARE, has_many_controls
 class OffDiagonalModel(IVModel):
     """An estimator built on ``B = P - diag(P)``."""
 
-    drops_unit_leverage = True
+    drops_unit_leverage = takes_partitions = True
 
     def _cov_many(self, estimate: Estimate, errors: Errors) -> FloatArray:
         assert estimate.regressors is not None

@@ -95,6 +95,7 @@ class UJIVE(ConstructedInstrumentModel):
     """
 
     key, title = "ujive", "UJIVE"
+    takes_partitions = True
 
     def _configure(self, center: bool = True, groups: Groups | None = None) -> None:
         self.center, self.groups = bool(center), groups

@@ -5,10 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ivjack._typing import IntArray
+from ivjack.projection.deferred import DeferredCodes
 
 
 def count_levels(codes: IntArray) -> int:
+    if isinstance(codes, DeferredCodes):
+        return len(codes.sizes())
     return int(codes.max()) + 1 if len(codes) else 0
+
+
+def sizes(codes: IntArray) -> IntArray:
+    """Return how many rows have each code."""
+    return codes.sizes() if isinstance(codes, DeferredCodes) else np.bincount(codes)
 
 
 def compact(codes: IntArray) -> IntArray:
@@ -38,6 +46,8 @@ def _ranks(codes: IntArray, levels: int) -> IntArray:
 def cross(factors: Sequence[IntArray]) -> IntArray:
     """Code the combinations that occur, in order of the first factor, then the next."""
     combined = factors[0]
+    if isinstance(combined, DeferredCodes):
+        return combined.crossed(factors[1:])
     for codes in factors[1:]:
         levels = count_levels(codes)
         if count_levels(combined) * levels > len(codes):

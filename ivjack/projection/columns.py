@@ -9,10 +9,12 @@ from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
 from ivjack.projection import codes
+from ivjack.projection.deferred import Deferred, DeferredCodes
 from ivjack.projection.kernels import (
     BLOCK_ENTRIES,
     block_diag,
     check_dense_size,
+    one_hot,
     row_blocks,
     row_forms,
     scale_rows,
@@ -110,9 +112,15 @@ class Columns:
         """Return ``matrix @ self``, such as sums within groups."""
         return Columns(tuple(matrix @ block for block in self.blocks), self.transform)
 
+    def summed_within(self, labels: IntArray) -> "Columns":
+        """Return the sums of the rows that share each of some compact codes."""
+        if isinstance(labels, DeferredCodes):
+            return Columns((labels.sums(np.hstack(self.blocks)),), self.transform)
+        return self.premultiply(one_hot(labels, codes.count_levels(labels)).T.tocsr())
+
     def combine(self, coefficients: FloatArray) -> "Columns":
         """Return ``self @ coefficients``, left unformed if a block is sparse."""
-        if self.is_dense:
+        if self.is_dense or isinstance(self.blocks[0], Deferred):
             return Columns((self @ coefficients,))
         raw = coefficients if self.transform is None else self.transform @ coefficients
         return Columns(self.blocks, raw, self.repeats)
@@ -127,7 +135,8 @@ class Columns:
         return total
 
     def toarray(self) -> FloatArray:
-        check_dense_size(self.nobs, self.width, "the regressors or instruments")
+        if not isinstance(self.blocks[0], Deferred):
+            check_dense_size(self.nobs, self.width, "the regressors or instruments")
         if self.transform is not None:
             return Columns(self.blocks) @ self.transform
         return np.hstack([to_dense(block) for block in self.blocks])

@@ -1,12 +1,14 @@
 """Small matrix routines that treat dense and sparse arrays alike."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack.projection.deferred import Deferred
 
 DENSE_LIMIT_GIB = 8
 BLOCK_ENTRIES = 2**19
@@ -21,6 +23,7 @@ FEWER_LEVELS = (
     "none."
 )
 SMALLER_CLUSTERS = "Leave out smaller clusters."
+_DENSE = cast(type[np.ndarray], (np.ndarray, Deferred))
 
 
 class NotPositiveDefinite(ArithmeticError):
@@ -47,7 +50,14 @@ def row_blocks(rows: int, width: int, least: int = 1) -> Iterator[slice]:
 
 
 def to_dense(matrix: Matrix) -> FloatArray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix if isinstance(matrix, _DENSE) else matrix.toarray()
+
+
+def side_by_side(vectors: Sequence[FloatArray]) -> FloatArray:
+    """Return vectors as the columns of a matrix, in column order."""
+    if isinstance(vectors[0], Deferred):
+        return np.hstack([each[:, None] for each in vectors])
+    return np.array(vectors).T
 
 
 def block_diag(*blocks: FloatArray) -> FloatArray:
@@ -64,7 +74,7 @@ def scale_rows(matrix: Matrix, scale: FloatArray | None) -> Matrix:
     """Return ``diag(scale) @ matrix`` for a vector, or a dense or sparse matrix."""
     if scale is None:
         return matrix
-    if isinstance(matrix, np.ndarray):
+    if isinstance(matrix, _DENSE):
         return matrix * (scale if matrix.ndim == 1 else scale[:, None])
     matrix = matrix.tocsr()
     data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
@@ -99,7 +109,7 @@ def times(left: Matrix, right: Matrix) -> Matrix:
 
 def tall_product(left: Matrix, right: Matrix) -> FloatArray:
     """Return ``left @ right`` as a dense array, where ``left`` is tall or the transpose of that."""
-    if isinstance(left, np.ndarray):
+    if isinstance(left, _DENSE):
         return left @ right
     # scipy multiplies a vector much faster than a few of them side by side.
     if isinstance(right, np.ndarray) and right.ndim == 2 and 0 < right.shape[1] <= 3:

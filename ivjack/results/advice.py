@@ -7,6 +7,7 @@ from ivjack.design import Design
 from ivjack.design.leave_out import confines_instruments
 from ivjack.exceptions import LeverageWarning, silenced
 from ivjack.inference import noise
+from ivjack.inference.automatic import Automatic
 from ivjack.inference.coefficient_test import FEW_CONTROLS, CoefficientTest
 from ivjack.inference.following import NEGLIGIBLE_SHIFT, shift_of
 from ivjack.inference.jackknife_overid import disagreement
@@ -38,7 +39,9 @@ def better_estimator(
     design: Design, errors: Errors, per_strength: float, effects_differ: bool = False
 ) -> str:
     """Name the estimator that suits the design."""
-    also = "" if effects_differ else ", or feful if the effect is constant"
+    also = "" if effects_differ or design.is_partitioned else ", or feful if the effect is constant"
+    if design.is_partitioned and errors.is_dependent:
+        return "UJIVE (ujive) with groups=, which needs the data in memory"
     if errors.units is not None and confines_instruments(design, errors.units):
         return (
             "UJIVE (ujive), with groups= if cases are assigned in batches such as shifts. It "
@@ -106,7 +109,7 @@ def advice(judged: Judged, remarks: Remarks) -> list[str]:
 
 def tests_are_quick(design: Design, errors: Errors) -> bool:
     """Tell whether the robust tests take little enough time to run them unasked."""
-    if design.excluded.iterates:
+    if design.excluded.iterates or design.is_partitioned:
         return False
     if errors.is_dependent and errors.units is None:
         return design.k_instruments <= MOST_INVERTED_INSTRUMENTS
@@ -123,6 +126,7 @@ def _disagreement(design: Design, errors: Errors) -> float | None:
 def _weakness(judged: Judged, strength: Strength) -> str:
     design, errors = judged.design, judged.errors
     given = " given the dependence between rows" if errors.is_dependent else ""
+    given *= not design.is_partitioned
     weak = (
         f"The instruments are weak (leave-out F = {number(strength.f_stat, 2)}{given}, below "
         f"{strength.threshold:.2f}), so do not trust Wald intervals"
@@ -130,6 +134,8 @@ def _weakness(judged: Judged, strength: Strength) -> str:
     call = 'conf_set("auto")'
     if design.k_endogenous > 1:
         call = 'test_coef(values, "auto"), or conf_set("auto", param=name) for one coefficient'
+    if not Automatic.suits(design, errors):
+        return f"{weak}; use {call}, which here needs the data in memory."
     if not tests_are_quick(design, errors):
         return f"{weak}; use {call}, which is slow here."
     try:

@@ -1,6 +1,7 @@
 """The results of every instrumental-variable estimator."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -96,16 +97,21 @@ class IVResults(MakeTablesPlugin, IVTests):
         self.ssr = float(wresid @ wresid)
         self.scale = self.ssr / self.df_resid
 
+    def _rows_of_resid(self, what: str) -> FloatArray | None:
+        if self._wresid is not None:
+            self._design.check_in_memory(what)
+        return self._wresid
+
     @property
     def _resid(self) -> FloatArray:
-        if self._wresid is None:
+        if (wresid := self._rows_of_resid("Each row's residual or fit")) is None:
             raise Unavailable(REMOVED)
         row_scale = self._design.row_scale
-        return self._wresid if row_scale is None else self._wresid / row_scale
+        return wresid if row_scale is None else wresid / row_scale
 
     @property
     def _fitted(self) -> FloatArray:
-        return self._design.variables.outcome - self._resid
+        return -self._resid + self._design.variables.outcome
 
     @labelled
     def resid(self) -> pd.Series:
@@ -115,7 +121,7 @@ class IVResults(MakeTablesPlugin, IVTests):
     @labelled
     def wresid(self) -> pd.Series:
         """The residuals times the roots of the weights."""
-        return self._labels.series(self._wresid, "rows")
+        return self._labels.series(self._rows_of_resid("wresid"), "rows")
 
     @labelled
     def fittedvalues(self) -> pd.Series:
@@ -125,7 +131,8 @@ class IVResults(MakeTablesPlugin, IVTests):
     @labelled
     def leverage(self) -> pd.Series:
         """The diagonal of the projection on all instruments."""
-        values = None if self._wresid is None else self._design.instruments.leverage
+        is_removed = self._rows_of_resid("leverage") is None
+        values = None if is_removed else self._design.instruments.leverage
         return self._labels.series(values, "rows")
 
     @cached_property
@@ -134,8 +141,8 @@ class IVResults(MakeTablesPlugin, IVTests):
 
     @cached_property
     def rsquared(self) -> float:
-        outcome = self._design.controls.centred(self._design.joint[:, :1])
-        total = float((outcome**2).sum())
+        outcome = self._design.controls.centred(self._design.joint[:, :1])[:, 0]
+        total = float(outcome @ outcome)
         return 1 - self.ssr / total if total else np.nan
 
     @property
@@ -151,11 +158,23 @@ class IVResults(MakeTablesPlugin, IVTests):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor.of(self._design, self._params, self._fitted)
+        if self._wresid is None:
+            raise Unavailable(REMOVED)
+        sample, fitted = self._design.fitted_sample(self._wresid)
+        return Predictor.of(sample, self._params, fitted)
 
     def _settle(self) -> None:
         for name in ("report", "_predictor", "rsquared", "df_model"):
             getattr(self, name)
+
+    def __getstate__(self) -> dict[str, object]:
+        if (design := self._handed.design) is None or not design.is_partitioned:
+            return super().__getstate__()
+        # A Dask data frame is not saved, so what needs it is left out.
+        self._settle()
+        twin = copy(self)
+        twin.remove_data()
+        return twin.__getstate__()
 
     def predict(self, exog: NewData | None = None, transform: bool = True) -> pd.Series:
         """Predict the outcome from the regressors and absorbed effects.
@@ -187,6 +206,7 @@ class IVResults(MakeTablesPlugin, IVTests):
                 "Use predict, or put the effects into the formula, as in + C(a) or + C(a) * t."
             )
         if exog is None:
+            self._design.check_in_memory("Each row's prediction")
             new = self._predictor.sample_rows(self._design)
         else:
             new = self._predictor.rows(exog, transform)
@@ -213,5 +233,6 @@ class IVResults(MakeTablesPlugin, IVTests):
                 f"{self._handed.title} has no closed form for leave_one_out; tsls and jn2sls do. "
                 "ivjack.jackknife refits any statistic."
             )
+        self._design.check_in_memory("leave_one_out")
         params, labels = LeaveOneOut(self._design).params(), self._labels
         return pd.DataFrame(params, labels.row_labels, labels.xnames) if labels.labelled else params

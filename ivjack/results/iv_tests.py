@@ -56,12 +56,14 @@ class IVTests(InvertingResults):
         """Regress the outcome on the instruments."""
         return Stage(self._design, self.errors, is_first=False, use_t=self.use_t)
 
-    def _design_for(self, method: str, follows_dependence: bool = False) -> Design:
+    def _design_for(self, method: str, kind: type[CoefficientTest] = CoefficientTest) -> Design:
         """Return the design for a test, and warn if the test ignores the results' dependence."""
         design = self._design
+        if not kind.takes_partitions:
+            design.check_in_memory(f"The test {method!r}")
         design.check_inexact("this test")
         if self.errors.is_dependent and not (
-            follows_dependence or method in _DIAGNOSTICS_THAT_FOLLOW
+            kind.follows_dependence or method in _DIAGNOSTICS_THAT_FOLLOW
         ):
             warn(
                 f"The method {method!r} assumes independent rows, unlike these results' "
@@ -175,11 +177,13 @@ class IVTests(InvertingResults):
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods of `test_coef` and `conf_set` for this estimator and so many instruments."""
+        design = self._handed.design
         offered = (
             name
             for name, kind in self._handed.test_methods.items()
             if self.k_instruments <= kind.most_instruments
             and (self._handed.kappa_rule or not kind.refits)
+            and (design is None or kind.suits(design, self.errors))
         )
         return ("wald", *offered)
 
@@ -198,7 +202,7 @@ class IVTests(InvertingResults):
     def _prepared_test(self, method: str, **options: Unpack[TestOptions]) -> CoefficientTest:
         """Return the object behind `test_coef` and `conf_set`, which is set up once."""
         kind = self._handed.test_methods[method]
-        design = self._design_for(method, kind.follows_dependence)
+        design = self._design_for(method, kind)
         key = f"{method} {options}"
         if key not in self._prepared:
             given = [

@@ -50,10 +50,17 @@ def control_notes(design: Regression) -> list[str]:
 
 
 def _rough_notes(judged: Judged) -> list[str]:
-    """Say what the summary does without, where the effects have no quick factor."""
+    """Say what the summary does without, where the data are partitioned or have no quick factor."""
     design, notes = judged.design, []
     if design.rough is not design:
         notes.append("The diagnostics of strength take leverages from seeded random projections.")
+    if design.is_partitioned and judged.errors.is_dependent:
+        notes.append(
+            "On a Dask data frame the instruments' strength is judged as if rows were independent, "
+            "so the clusters may leave them weaker, and the estimate more biased, than shown."
+        )
+    if design.is_partitioned and judged.estimator.assumes_constant_effect:
+        notes.append("On a Dask data frame, a constant effect is not checked.")
     if design.excluded.iterates and judged.estimator.assumes_constant_effect:
         notes.append("With effects this densely linked, a constant effect is not checked here.")
     return notes
@@ -110,9 +117,10 @@ def iv_report(judged: Judged, found: Mapping[str, float]) -> Report:
     notes.append(f"Standard errors {verb} {errors.allows_for}.")
     notes += _nested_notes(design, errors)
     if errors.is_dependent:
+        robust = "" if design.is_partitioned else "; first_stage() has robust ones"
         notes.append(
             "The F statistics above assume independent rows, and all but the effective F "
-            "homoskedastic errors; first_stage() has robust ones."
+            f"homoskedastic errors{robust}."
         )
     cautions = advice(judged, remarks)
     if not found.get("converged", True):

@@ -97,9 +97,12 @@ class Stage(Summarised):
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        self._warn_of_nan(robust=self._robust_f, effective=self._effective_f)
-        give(self._f_cautions)
         names = [name for name in _LABELS if self._is_first or name not in _GIVEN_OTHERS]
+        if self._design.is_partitioned:
+            names = [name for name in names if not name.startswith(("robust", "effective"))]
+        else:
+            self._warn_of_nan(robust=self._robust_f, effective=self._effective_f)
+            give(self._f_cautions)
         with silenced():
             return pd.DataFrame({name: getattr(self, name) for name in names})
 
@@ -195,6 +198,7 @@ class Stage(Summarised):
 
     def _robust(self, combination: FloatArray) -> RobustStage:
         what = f"the robust F of the {self._title.lower()}"
+        self._design.check_in_memory(f"The robust or effective F of the {self._title.lower()}")
         return RobustStage(self._design, self._errors, combination, what, Work())
 
     @cached_property
@@ -236,6 +240,7 @@ class Stage(Summarised):
         name = next(iter(self._columns)) if name is None else name
         check_choice("variable", name, self._columns)
         design, column = self._design, self._columns[name]
+        design.check_in_memory("The table of the instruments' coefficients")
         regression, labels = self._all_instruments()
         scores = regression.basis.scale_rows(design.unexplained[:, column])
         bread = regression.to_reported @ regression.inverse_gram
@@ -307,6 +312,9 @@ class Stage(Summarised):
             f"The plain{' and conditional F assume' if self._is_first else ' F assumes'} "
             "homoskedastic, independent errors.",
         ]
+        if design.is_partitioned:
+            notes[1] = "The robust and effective F need the data in memory."
+            return Summary([table], notes, [])
         return Summary([table], notes, map(str, self._f_cautions))
 
 

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import pandas as pd
 
 from ivjack import plots
 from ivjack._typing import Column, Data, Effects, EvalEnv, FitOptions, Missing
-from ivjack.design import Design
 from ivjack.exceptions import check_choice, listing, names_keywords, unknown_name
-from ivjack.formula import variables_from_formula
-from ivjack.models.iv import IVModel
+from ivjack.formula.values import is_partitioned
+from ivjack.models.iv import IVModel, read_design
 from ivjack.results.iv import IVResults
 from ivjack.results.report import control_notes, instrument_facts, sample_facts
 from ivjack.results.saving import Saved, saved_as
@@ -131,6 +131,7 @@ def compare(
     ----------
     formula : str
     data : DataFrame, polars or pyarrow table, or dict of arrays
+        Or a Dask data frame, on which the default list lacks JN2SLS.
     estimators : list or dict, optional
         Names such as ``"liml"``, classes, or pairs such as ``("fuller", {"c": 4})``; a dict
         labels them. By default OLS, 2SLS, LIML, Fuller, JN2SLS, JIVE, UJIVE and HFUL.
@@ -151,7 +152,15 @@ def compare(
         if lacking:
             notes.append(f"Left out, for lack of a {cov_type!r} covariance: {listing(lacking)}.")
 
-    variables = variables_from_formula(
+    if is_partitioned(data):
+        lacking = [label for label, each in choices.items() if not each.kind.takes_partitions]
+        if estimators is None and lacking:
+            choices = {label: each for label, each in choices.items() if label not in lacking}
+            notes.append(f"Left out, as it needs the data in memory: {listing(lacking)}.")
+        for choice in choices.values():
+            choice.kind.check_partitioned(choice.options)
+
+    design = read_design(
         formula,
         data,
         absorb=absorb,
@@ -160,17 +169,18 @@ def compare(
         missing=missing,
         eval_env=eval_env,
         absorb_unasked=all(choice.kind.takes_absorb for choice in choices.values()),
-    )
-    design = Design(variables).check()
+    ).check()
     settled = None
     while design is not settled:  # what one estimator's clusters drop, another may need
         settled = design
         for choice in choices.values():
             design = choice.model(design).design
-    results = {}
+    fits = {}
     for label, choice in choices.items():
         shared = FitOptions(use_t=use_t)
         if "cov_type" not in choice.fit_options:
             shared |= FitOptions(cov_type=cov_type, cov_kwds=cov_kwds)
-        results[label] = choice.model(design).fit(**(shared | choice.fit_options))
+        fits[label] = partial(choice.model(design).fit, **(shared | choice.fit_options))
+        design.rehearse(fits[label])
+    results = {label: fit() for label, fit in fits.items()}
     return Comparison(results, notes)

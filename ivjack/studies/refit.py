@@ -35,6 +35,7 @@ def design_of(results: IVResults) -> Design:
             "This takes the results of one IV estimator, such as ivjack.ujive(formula, data), "
             f"not {type(results).__name__}."
         )
+    results.model.design.check_in_memory("This exhibit")
     return results.model.design
 
 

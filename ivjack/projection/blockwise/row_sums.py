@@ -9,6 +9,7 @@ import numpy as np
 from ivjack._typing import FloatArray
 from ivjack.projection.blockwise.pair_sums import Wanted
 from ivjack.projection.columns import Columns
+from ivjack.projection.kernels import side_by_side
 from ivjack.projection.projection import Projection
 
 
@@ -30,10 +31,8 @@ def over_all_rows(summands: Sequence[Summand], wanted: Sequence[Wanted]) -> Floa
         asked = np.reshape([((a, c), (b, d)) for a, b, c, d in wanted], (-1, 2))
         asked = np.sort(asked, axis=1) if first is second else np.vstack([asked, asked[:, ::-1]])
         pairs, places = np.unique(asked, axis=0, return_inverse=True)
-        products = np.empty((len(pairs), len(first.vectors)))
-        for product, (a, c) in zip(products, pairs, strict=True):
-            np.multiply(first.vectors[:, a], second.vectors[:, c], out=product)
-        form = first.projection.product_form(second.projection, Columns.of(products.T))
+        products = side_by_side([first.vectors[:, a] * second.vectors[:, c] for a, c in pairs])
+        form = first.projection.product_form(second.projection, Columns.of(products))
         found = form[tuple(places.reshape(-1, 2).T)].reshape(-1, len(wanted))
         total += first.sign * second.sign * found.sum(axis=0)
     return total

@@ -1,0 +1,146 @@
+"""The `Design` of a Dask data frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Never, cast
+
+import numpy as np
+
+from ivjack._typing import FloatArray, IntArray, Rows
+from ivjack.design import Design, Regression, Variables
+from ivjack.design.design import Subsample
+from ivjack.design.regression import UNIT_LEVERAGE
+from ivjack.design.sources import RegressorRecipe
+from ivjack.design.variables import Names
+from ivjack.exceptions import needs_rows
+from ivjack.partitioned.clusters import TallRowSet
+from ivjack.partitioned.linear import WHOLE, Space
+from ivjack.partitioned.miniature import Miniature
+from ivjack.partitioned.projections import (
+    TallComplement,
+    TallControls,
+    TallRows,
+    WithoutRows,
+    instruments_of,
+)
+from ivjack.partitioned.requests import DigestWhere, Filter
+from ivjack.partitioned.source import Source
+from ivjack.projection import scale_rows
+from ivjack.projection.blockwise import Clustered
+
+Coder = Callable[[list[Miniature]], Variables]
+"""Codes a formula on the rows of some miniatures, with the levels of the first."""
+
+
+@dataclass(frozen=True)
+class _Described(WithoutRows):
+    """What `Variables` say of the data, without any row."""
+
+    names: Names
+    rows: TallRowSet
+    recipe: RegressorRecipe | None
+    weights: str | None
+
+
+class PartitionedDesign(Design):
+    """Its arrays are `Tall`, and its algebra is that of a design on the `Miniature`."""
+
+    is_partitioned = True
+
+    def __init__(
+        self, source: Source, variables: Variables, dropped: dict[str, int], coder: Coder
+    ) -> None:
+        self.source, self._coder = source, coder
+        self._small = small = Design(variables)
+        small.excluded.check_exact("A fit on a Dask data frame")
+        # Projections come before `exact` replaces the effects that both may share.
+        explained = small.explained
+        small.controls.projection = small.controls.projection.exact
+        small.instruments = small.instruments.exact
+        self._space = space = Space(source, small.instruments, small.controls.projection)
+
+        rows = TallRowSet(source, dropped)
+        described = _Described(variables.names, rows, variables.recipe, source.reader.weights)
+        self.variables = described  # type: ignore[assignment]
+        self.controls = TallControls(space, small.controls)
+        self.instruments = instruments_of(space, small.instruments)
+        self.excluded = TallComplement(space, self.instruments, self.controls.projection)
+        arrays = {"joint": small.joint, "net": small.net, "explained": explained}
+        vars(self).update({name: space.linear(each) for name, each in arrays.items()})
+
+    @property
+    def nobs(self) -> int:
+        return self.source.nobs
+
+    @property
+    def k_endogenous(self) -> int:
+        return self._small.k_endogenous
+
+    def rehearse(self, work: Callable[[], object]) -> None:
+        self.source.rehearse(work)
+
+    def fitted_sample(self, resid: Any) -> tuple[Regression, FloatArray]:
+        return self._small.fitted_sample(resid.nearest())
+
+    @cached_property
+    def without_unit_leverage(self) -> Subsample | None:
+        source, space = self.source, self._space
+        if source.filter is not None:  # dropping such rows leaves the others' leverages as they are
+            return None
+        is_kept, powers = space.weight(WHOLE) < UNIT_LEVERAGE, None
+        if source.shares_leverage:
+            cells = slice(source.miniature.cells)
+            leverage = self._small.instruments.leverage[cells] / source.miniature.weights[cells]
+            if leverage.max() < UNIT_LEVERAGE:
+                return None
+            kept = np.flatnonzero(leverage < UNIT_LEVERAGE)
+            rest = source.miniature.digest.without_single_rows(kept)
+            powers = source.powers and source.powers.take(kept)
+        else:
+            # In case there are such rows, the pass that finds the leverages digests the others.
+            request = DigestWhere(is_kept.step, ())
+            if not source.knows(space.weight(WHOLE).maximising()):
+                source.expect(request)
+            if self.instruments.leverage.max() < UNIT_LEVERAGE:
+                return None
+            rest = source.answer(request, can_wait=False)
+        only = Filter(source.miniature.locator, is_kept.step)
+        lower = Source(source.partitions, source.reader, Miniature(rest), powers, only)
+        return Subsample(self._on(lower), cast(Rows, is_kept))
+
+    def _on(self, lower: Source) -> Design:
+        # As in memory, the terms keep the columns that they have on the whole sample.
+        variables = self._coder([self.source.miniature, lower.miniature])
+        rows = len(self.source.miniature.cell) + np.arange(len(lower.miniature.cell))
+        dropped = {**self.variables.rows.dropped, "leverage 1": self.nobs - lower.nobs}
+        return PartitionedDesign(lower, variables.take(rows, ""), dropped, self._coder).check()
+
+    def fits_each_cluster(self, labels: Any) -> bool:
+        small, multiples = self._small, labels.random_multiples()
+        fits = []
+        for term in small.instrument_terms(np.random.default_rng(0)):
+            probe: Any = self._space.linear(scale_rows(term, small.row_scale)) * multiples
+            whole, nearest = probe @ probe, probe.nearest(can_wait=True)
+            sides = small.controls.projection, small.instruments
+            net, left = (whole - nearest @ (side @ nearest) for side in sides)
+            # Differences of squares resolve half the digits that residuals do.
+            fits.append(net > 1e-5 * whole and left <= 1e-8 * net)
+        return any(fits)
+
+    @cached_property
+    def _rows(self) -> Clustered:
+        return TallRows(self._space, self.excluded)
+
+    def clustered(self, labels: IntArray | None) -> Clustered:
+        if labels is not None:
+            self.check_in_memory("Leaving out clusters")
+        return self._rows
+
+    @property
+    def noise_variances(self) -> dict[Clustered, FloatArray]:  # type: ignore[override]
+        """None is kept, since it might be a rehearsal's. The source keeps the sums."""
+        return {}
+
+    def __getstate__(self) -> Never:
+        raise needs_rows("Saving a model without its results")

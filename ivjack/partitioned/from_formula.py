@@ -1,0 +1,160 @@
+"""Read a `Design` from a formula and a Dask data frame, in one pass."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ivjack._typing import Column, Effects, EvalEnv, FloatArray, IntArray
+from ivjack.design import Design, Variables
+from ivjack.exceptions import check_choice, needs_rows, unknown_name
+from ivjack.formula.effects import effect_name, read_effects
+from ivjack.formula.expression import Expression, caller_namespace
+from ivjack.formula.from_formula import variables_from_sample
+from ivjack.formula.labels import check_labels
+from ivjack.formula.parsing import Formula, Term, parse_effects, parse_iv, term_name
+from ivjack.formula.roles import check_roles
+from ivjack.formula.sample import MISSING_POLICIES, Sample
+from ivjack.formula.table import RowSelection, Table
+from ivjack.formula.values import Categorical, Numeric, Value, boxed, read_value
+from ivjack.partitioned.design import PartitionedDesign
+from ivjack.partitioned.first_pass import survey
+from ivjack.partitioned.miniature import Miniature
+from ivjack.partitioned.reading import Reader, Schema
+from ivjack.partitioned.row_wise import check_by_name
+from ivjack.partitioned.scheduler import Partitions
+from ivjack.partitioned.source import Source
+from ivjack.projection import Span, check_dense_size
+
+MOST_SLOPES = 500
+"""Each slope by category is a dense column here, whose cost in a pass is the square of theirs."""
+
+
+def design_from_formula(
+    formula: str,
+    data: object,
+    *,
+    absorb: Effects | None = None,
+    weights: Column | None = None,
+    subset: Column | None = None,
+    missing: str = "drop",
+    eval_env: EvalEnv | None = None,
+    absorb_unasked: bool = True,
+) -> Design:
+    """Return the unchecked design. What can be refused without the data is refused first."""
+    parsed, partitions = parse_iv(formula), Partitions(data)
+    table, namespace = Table(partitions.empty), caller_namespace(eval_env)
+    check_choice("missing", missing, MISSING_POLICIES)
+    if subset is not None:
+        raise ValueError(
+            'A Dask data frame takes no subset=. Choose its rows first, as in df[df["age"] > 30].'
+        )
+    if not isinstance(weights, str | None):
+        raise TypeError("On a Dask data frame, give weights as the name of a column.")
+    if weights is not None and weights not in table:
+        raise ValueError(unknown_name("column", weights, table.names))
+    asked = read_effects(parse_effects(absorb, table.names), table, namespace)
+    for term, slopes in asked.items():
+        if slopes:
+            raise needs_rows(f"Absorbing the slopes of {effect_name(term, slopes)}")
+
+    exogenous = (*parsed.controls, *parsed.instruments, *asked)
+    terms = ((parsed.outcome,), *parsed.endogenous, *exogenous)
+    codes = dict.fromkeys(code for term in terms for code in term)
+    expressions = {code: Expression.bind(code, table, namespace) for code in codes}
+    for code, expression in expressions.items():
+        check_by_name(code, expression)
+    parsed.warn()
+    check_roles(parsed, tuple(asked), table, namespace)
+    sources = {
+        code: (each.code, each.columns, each.constants) for code, each in expressions.items()
+    }
+    reader = Reader(sources, terms, frozenset(c for term in exogenous for c in term), weights)
+
+    tally, digest, powers = survey(partitions, reader, missing)
+    schema, miniature = digest.schema, Miniature(digest)
+    for factors in schema.columns.values():
+        if len(factors) > 1:
+            product = " * ".join(f"({expressions[code].code})" for code in factors)
+            expressions[term_name(factors)] = Expression.bind(f"I({product})", table, namespace)
+    coder = _Coder(formula, _with_products(parsed, schema), asked, expressions, absorb_unasked)
+    source = Source(partitions, reader, miniature, powers)
+    return PartitionedDesign(source, coder([miniature]), tally.dropped, coder)
+
+
+def _with_products(parsed: Formula, schema: Schema) -> Formula:
+    """Give each term one numeric factor at most: the product of those that it has."""
+
+    def merged(term: Term) -> Term:
+        numeric = schema.numeric_in(term)
+        name = term_name(schema.columns[frozenset(numeric)]) if numeric else ""
+        return tuple(dict.fromkeys(name if code in numeric else code for code in term))
+
+    sides = (parsed.controls, parsed.endogenous, parsed.instruments)
+    return Formula(parsed.outcome, *(tuple(map(merged, side)) for side in sides))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class _Coder:
+    """Codes the formula's terms on miniatures, as it would on the data."""
+
+    formula: str
+    parsed: Formula
+    asked: Mapping[Term, tuple[str, ...]]
+    expressions: dict[str, Expression]
+    absorb_unasked: bool
+
+    def __call__(self, miniatures: list[Miniature]) -> Variables:
+        whole = miniatures[0].digest
+        places = [whole.keys.find(each.digest.keys)[each.cell] for each in miniatures[1:]]
+        cell = np.concatenate([miniatures[0].cell, *places])
+        numbers = np.vstack([each.numbers() for each in miniatures])
+        values = self._numeric(whole.schema, numbers) | self._labelled(miniatures[0], cell)
+        if len(miniatures) == 1:
+            sizes = np.append(whole.sizes, np.zeros(len(cell) - len(whole.sizes)))
+            for code, value in values.items():
+                if isinstance(value, Categorical):
+                    name = self.expressions[code].selected or code
+                    check_labels(value.levels, value.codes, name, sizes)
+        rows = RowSelection(Table(pd.DataFrame(index=pd.RangeIndex(len(cell)))), slice(None), {})
+        weights = np.concatenate([each.weights for each in miniatures])
+        sample = Sample(values, self.expressions, weights, rows, len(cell))
+        variables = variables_from_sample(
+            self.formula, self.parsed, self.asked, sample, self.absorb_unasked
+        )
+        return replace(variables, excluded=_without_sparse_slopes(variables.excluded))
+
+    def _numeric(self, schema: Schema, numbers: FloatArray) -> dict[str, Value]:
+        values: dict[str, Value] = {}
+        start = 0
+        for first, *others in schema.columns.values():
+            width, is_boolean, _ = schema.kinds[first]
+            columns = np.array(numbers[:, start : start + width])
+            values[term_name((first, *others))] = Numeric(columns, is_boolean and not others)
+            start += width
+        return values
+
+    def _labelled(self, miniature: Miniature, cell: IntArray) -> dict[str, Value]:
+        schema, keys = miniature.digest.schema, miniature.digest.keys
+        values: dict[str, Value] = {}
+        for code, labels, codes in zip(schema.labelled, keys.labels, keys.codes, strict=True):
+            column = pd.Series(labels)
+            if schema.kinds[code].is_declared:
+                column = pd.Series(pd.Categorical.from_codes(np.arange(len(labels)), labels))
+            raw = boxed(column, *schema.boxes[code]) if code in schema.boxes else column
+            value = read_value(raw, codes[cell], code)
+            is_categorical = isinstance(value, Categorical)
+            values[code] = value.without_unused_levels(code) if is_categorical else value  # type: ignore[union-attr]
+        return values
+
+
+def _without_sparse_slopes(span: Span) -> Span:
+    """Make dense the instruments' slopes by category, which differ within cells."""
+    if not (width := sum(block.shape[1] for block in span.sparse)):
+        return span
+    if width > MOST_SLOPES:
+        raise needs_rows(f"A model with {width:,} slopes by category among its instruments")
+    check_dense_size(span.nobs, width, "the instruments' slopes by category")
+    dense = (*span.dense, *(block.toarray() for block in span.sparse))
+    return Span(span.nobs, span.factors, (), dense)

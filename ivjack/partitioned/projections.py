@@ -1,0 +1,195 @@
+"""The engine's objects for tall arrays: each hands its sums to its twin on the miniature."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ivjack._typing import FloatArray, Matrix
+from ivjack.design import Controls
+from ivjack.exceptions import needs_rows
+from ivjack.partitioned.arrays import Tall
+from ivjack.partitioned.linear import INFLATION, ONE, OWN, WHOLE, Linear, Monomial, Space, Weight
+from ivjack.partitioned.parts import Part, Step
+from ivjack.partitioned.requests import Request
+from ivjack.projection import Columns, Complement, Projection, Span, check_dense_size, scale_rows
+from ivjack.projection.blockwise import Clustered
+from ivjack.projection.blockwise.blocks import NULL_EIGENVALUE, Blocks
+from ivjack.projection.blockwise.reduction import Reduction
+from ivjack.projection.dense import DenseBasis
+
+ABSORB = "Absorb the categorical controls: then they take none."
+
+
+class WithoutRows:
+    """Refuses whatever attribute its twin in memory has, and it has not."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise needs_rows()
+
+
+class _Leverages(NamedTuple):
+    value: Tall
+    inflated: Tall | None = None
+    probes: int = 0
+
+    def inflation(self) -> Tall:
+        return 1 / (1 - self.value) if self.inflated is None else self.inflated
+
+
+class TallProjection(WithoutRows, Projection):
+    iterates = is_sampled = is_rough = False
+
+    def __init__(self, space: Space, small: Projection, leverages: _Leverages | None = None):
+        vars(self).update(space=space, small=small, rank=small.rank, _leverages=leverages)
+
+    space: Space
+    small: Projection
+    _leverages: _Leverages | None
+
+    @property
+    def rough(self) -> Projection:
+        return self
+
+    @property
+    def leverages(self) -> Any:  # type: ignore[override]
+        if self._leverages is None:
+            raise needs_rows()
+        return self._leverages
+
+    def check_exact(self, what: str, copies: float = 0) -> None:
+        """The miniature's factor is exact."""
+
+    def __matmul__(self, values: Any) -> Any:
+        return self.space.linear(self.small @ values.nearest())
+
+    def residuals(self, values: Any) -> Any:
+        if isinstance(values, Linear) and set(values.terms) == {ONE}:
+            return self.space.linear(self.small.residuals(values.nearest()))
+        return values - self @ values
+
+    def reweighted(self, weights: Any) -> Projection:
+        if self.small.dense.rank or not isinstance(weights, Weight):
+            raise needs_rows()
+        return TallProjection(self.space, self.small.reweighted(weights.cell_means()))
+
+    @cached_property
+    def _effects(self) -> Projection:
+        """The sparse part alone."""
+        part, nothing = self.small.indicators, Span(len(self.space.miniature.cell))
+        return Projection(part, DenseBasis.of(nothing, None, None), part.rank if part else 0)
+
+    @cached_property
+    def _dense(self) -> Tall:
+        """The orthonormal columns of the dense part."""
+        return self.space.linear(self.small.dense.columns @ self.small.dense.root)
+
+    def product_form(self, other: Any, columns: Columns) -> FloatArray:
+        """Multiply out ``(I + QQ') * (I + QQ')``, where I is a sparse part and Q a dense one."""
+        values: Any = np.hstack(columns.blocks)
+        form = self._with_dense(other, values, own_too=True)
+        form += other._with_dense(self, values, own_too=False)
+        if self._effects.rank and other._effects.rank:
+            # Sparse parts see only the sums by cell, which the cells' own rows can carry.
+            miniature, source = self.space.miniature, self.space.source
+            check_dense_size(miniature.cells, values.shape[1], "the sums by cell", ABSORB, 4)
+            request = scale_rows(values, self.space.linear(miniature.scale)).by_cell()
+            sums = source.answer(request)
+            if not source.is_rehearsing:
+                carried = np.zeros((len(miniature.cell), values.shape[1]), order="F")
+                carried[: miniature.cells] = sums[: miniature.cells]
+                small = Columns.of(scale_rows(carried, 1 / miniature.weights))
+                form += self._effects.product_form(other._effects, small)
+        return columns.transformed(columns.transformed(form).T)
+
+    def _with_dense(self, other: "TallProjection", values: Tall, own_too: bool) -> FloatArray:
+        """Return the product form of this sparse part, or of the whole, and another dense part."""
+        effects, width = self.small.indicators, values.shape[1]
+        levels, count = self._effects.rank, other.small.dense.rank
+        own = self.small.dense.rank * own_too
+        if not count or not levels + own:
+            return np.zeros((width, width))
+        check_dense_size(count * (levels + own), width, "the sums over pairs of rows", ABSORB, 4)
+        miniature, basis = self.space.miniature, None
+        if effects is not None:
+            basis = scale_rows(effects.basis(), 1 / miniature.scale)[: miniature.cells]
+        sides = (self._dense.step if own else None, other._dense.step, values.step)
+        step = Step(_directional_sums, Part, basis, *sides, degree=2 + values.step.degree)
+        form = np.zeros((width, width))
+        for sums in self.space.source.answer(Request(step, (count, levels + own, width))):
+            form += sums[levels:].T @ sums[levels:]
+            if effects is not None:
+                form += sums[:levels].T @ effects.solve(sums[:levels])
+        return form
+
+
+def _directional_sums(
+    part: Part, basis: Matrix | None, own: FloatArray | None, other: FloatArray, values: FloatArray
+) -> FloatArray:
+    """Return ``[basis, own]' diag(q) values`` for each column q of ``other``."""
+    sides = [] if basis is None else [scale_rows(basis[part.cell], part.scale)]
+    left = Columns.of(*sides, *([] if own is None else [own]))
+    return np.array([left.cross(scale_rows(values, each)) for each in part.counted(other).T])
+
+
+class TallComplement(WithoutRows, Complement):
+    is_dense = False
+    _is_difference = True
+
+    def __init__(self, space: Space, outer: Projection, inner: Projection) -> None:
+        vars(self).update(outer=outer, inner=inner, leverages=_Leverages(space.weight(OWN)))
+
+    def __matmul__(self, values: Any) -> Any:
+        return self.outer @ values - self.inner @ values
+
+
+def instruments_of(space: Space, small: Projection) -> TallProjection:
+    return TallProjection(space, small, _Leverages(space.weight(WHOLE), space.weight(INFLATION)))
+
+
+class TallControls(WithoutRows, Controls):
+    def __init__(self, space: Space, small: Controls) -> None:
+        self._space, self._small = space, small
+        leverages = _Leverages(space.weight(WHOLE) - space.weight(OWN))
+        self.projection = TallProjection(space, small.projection, leverages)
+        self.absorbed = small.absorbed and TallProjection(space, small.absorbed.exact)
+        check_dense_size(small.nobs, small.basis.width, "the reported controls", ABSORB, 8)
+        self.basis = self.repeating_basis = Columns.of(space.linear(small.basis.toarray()))
+        self.kept, self.inverse_gram = small.kept, small.inverse_gram
+        self.to_reported = small.to_reported
+        self.constant = None if small.constant is None else space.linear(small.constant)  # type: ignore[assignment]
+
+    def coefficients(self, values: Any) -> FloatArray:
+        return self._small.coefficients(values.nearest())
+
+    def centred(self, values: Any) -> Any:
+        if self.constant is None:
+            return values
+        return values - np.outer(self.constant, self.constant @ values)
+
+
+@dataclass(frozen=True, eq=False)
+class _Slack(Blocks):
+    def null_projection(self) -> Blocks | None:
+        if 1 - (1 - self.data).max() > NULL_EIGENVALUE:
+            return None
+        return replace(self, data=1.0 * (self.data <= NULL_EIGENVALUE))
+
+
+class TallRows(WithoutRows, Clustered):
+    """`Clustered` where each row is its own cluster."""
+
+    def __init__(self, space: Space, excluded: Complement) -> None:
+        self.excluded, self.labels = excluded, None
+        self.reduction = Reduction.of_rows(space.source.nobs)
+        self.layout = self.reduction.layout
+        self.reduce, self.lift = self.reduction.reduce, self.reduction.lift
+        self.slack = _Slack(self.layout, 1 - excluded.outer.leverage)
+        self.inflation = Blocks(self.layout, space.weight(Monomial(inflation=0.5)))  # type: ignore[arg-type]
+
+    @property
+    def overlap(self) -> float:  # type: ignore[override]
+        return float(self.excluded.leverage @ self.excluded.inner.leverage)

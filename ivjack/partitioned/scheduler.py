@@ -1,0 +1,97 @@
+"""One pass over the partitions. This is all that knows Dask."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import pandas as pd
+
+from ivjack.parallel import ongoing
+
+Found = TypeVar("Found")
+
+
+class Job(Protocol[Found]):
+    def on(self, partition: pd.DataFrame) -> Found: ...
+
+    def merge(self, first: Found, second: Found) -> Found:
+        """Combine what adjacent partitions gave, and change neither: a task may run twice."""
+
+
+@dataclass(eq=False)
+class Partitions:
+    frame: Any
+    """A Dask data frame."""
+    passes: int = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(getattr(self.frame, "_meta", None), pd.DataFrame):
+            kind = type(self.frame).__name__
+            raise TypeError(f"data must be a Dask data frame of pandas partitions, not {kind}.")
+
+    @property
+    def empty(self) -> pd.DataFrame:
+        """The columns without their rows."""
+        return self.frame._meta
+
+    def fold(self, job: Job[Found], names: Sequence[str]) -> Found:
+        """Read some columns once. The tree of merges is fixed, so rounding does not depend on
+        which worker takes which partition."""
+        from dask import delayed
+
+        self.passes += 1
+        columns = [name for name in dict.fromkeys(names) if name in self.frame.columns]
+        shared = delayed(job, traverse=False)
+        level = [delayed(_on)(shared, each) for each in self.frame[columns].to_delayed()]
+        marks = [delayed(_mark)(each) for each in level]
+        while len(level) > 1:
+            pairs = zip(level[::2], level[1::2], strict=False)
+            merged = [delayed(_merge)(shared, *pair) for pair in pairs]
+            level = merged + level[2 * len(merged) :]
+
+        with ongoing(f"pass {self.passes} over the data") as advance:
+            counts = iter(range(1, len(marks) + 1))
+
+            def finished_one() -> None:
+                advance(f"{next(counts):,} of {len(marks):,} partitions")
+
+            return _compute(level[0], marks, finished_one)
+
+
+def _compute(result: Any, marks: list[Any], finished_one: Callable[[], None]) -> Any:
+    import dask
+    from dask.callbacks import Callback
+
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "gather"):
+        keys = {each.key for each in marks}
+        progress = Callback(posttask=lambda key, *_: key in keys and finished_one())
+        callbacks = [*Callback.active, progress._callback]
+        return dask.compute(result, *marks, optimize_graph=False, callbacks=callbacks)[0]
+
+    from distributed import as_completed
+
+    with warnings.catch_warnings():
+        # Scattering the job would silence this, but scattered data is lost with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        futures = client.compute([result, *marks], optimize_graph=False)  # type: ignore[union-attr]
+    try:
+        for future in as_completed(futures):
+            if future.status != "finished" or future.key == futures[0].key:
+                return future.result()
+            finished_one()
+    finally:
+        client.cancel(futures)  # type: ignore[union-attr]
+
+
+def _on(job: Job[Found], partition: pd.DataFrame) -> Found:
+    return job.on(partition)
+
+
+def _merge(job: Job[Found], first: Found, second: Found) -> Found:
+    return job.merge(first, second)
+
+
+def _mark(found: object) -> None:
+    """Stand for a finished partition, so that watching it does not keep its sums in memory."""
