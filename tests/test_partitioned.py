@@ -342,3 +342,12 @@ def test_the_public_data(public_data, name, source, formula, absorb, cluster):
         assert_allclose(*(each.conf_set("jackknife_score").intervals for each in fits), TOLERANCE)
     if name != "hful":
         assert_same(*(each.fit(cov_type="cluster", cov_kwds={"groups": cluster}) for each in fits))
+
+
+def test_rows_may_come_in_many_blocks_and_in_the_order_of_their_cells(monkeypatch):
+    monkeypatch.setattr(ivjack.partitioned.parts, "CACHED_CELLS", 0)
+    monkeypatch.setattr(ivjack.partitioned.parts, "LEAST_ROWS", 17)
+    monkeypatch.setattr(ivjack.projection.kernels, "BLOCK_ENTRIES", 64)
+    for formula, settings in (CATEGORICAL[1], NUMERIC[0], NUMERIC[3]):
+        assert_same(*both("jive", formula, frame(), **settings))
+        assert_same(*both("tsls", formula, frame(), **settings, **CLUSTERED))

@@ -106,6 +106,11 @@ def is_box(raw: object) -> bool:
     return {"data", "contrast", "levels"} <= getattr(raw, "__dict__", {}).keys()
 
 
+def unboxed(raw: object) -> pd.Series | pd.DataFrame | FloatArray:
+    """Return the column inside a ``C()``, and any other factor's value as it is."""
+    return vars(raw)["data"] if is_box(raw) else raw
+
+
 def boxed(column: pd.Series, contrast: object, levels: object) -> object:
     """Return what ``C(column, contrast, levels)`` evaluates to."""
     return patsy.builtins.C(column, contrast, levels)

@@ -7,7 +7,7 @@ Anything else is refused.
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -15,7 +15,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from ivjack._typing import FloatArray
 from ivjack.exceptions import needs_rows
 from ivjack.partitioned.parts import Part, Step
-from ivjack.partitioned.requests import ByCell, Largest, Request
+from ivjack.partitioned.requests import ByCell, Largest, Total
 from ivjack.partitioned.source import Source
 from ivjack.projection.deferred import Deferred
 
@@ -38,24 +38,26 @@ class Tall(NDArrayOperatorsMixin, Deferred):
     def ndim(self) -> int:
         return len(self.shape)
 
-    def _then(self, function: Callable[..., Any], *arguments: Any, degree: float = -1) -> "Tall":
+    def _then(
+        self, function: Callable[..., FloatArray], *arguments: object, degree: float = -1
+    ) -> "Tall":
         """Put off a function; by default one that is linear in its tall arguments."""
         talls = [each for each in arguments if isinstance(each, Tall)]
         rows = (
             np.ones((1, *each.shape[1:])) if isinstance(each, Tall) else each for each in arguments
         )
-        if (example := function(*rows)).shape[:1] != (1,) or max(map(np.ndim, [example])) < 1:
+        if (example := function(*rows)).shape[:1] != (1,):
             raise needs_rows()
         steps = (each.step if isinstance(each, Tall) else each for each in arguments)
         degree = max(each.step.degree for each in talls) if degree < 0 else degree
         return Tall(self.source, Step(function, *steps, degree=degree), example.shape[1:])
 
-    def __getitem__(self, key: Any) -> "Tall":
+    def __getitem__(self, key: object) -> "Tall":
         if not isinstance(key, tuple) or not isinstance(key[0], slice) or key[0] != _EVERY_ROW:
             raise needs_rows()
         return self._mapped(operator.getitem, key)
 
-    def _mapped(self, function: Callable[..., FloatArray], constant: Any) -> "Tall":
+    def _mapped(self, function: Callable[..., FloatArray], constant: object) -> "Tall":
         """Apply to each row one linear function."""
         return self._then(function, self, constant)
 
@@ -68,7 +70,7 @@ class Tall(NDArrayOperatorsMixin, Deferred):
     def matrix(self) -> "Tall":
         return self if self.ndim == 2 else self.reshape(len(self), -1)
 
-    def _combined(self, ufunc: np.ufunc, *inputs: Any) -> "Tall":
+    def _combined(self, ufunc: np.ufunc, *inputs: object) -> "Tall":
         """Apply a function to each entry."""
         degrees = [each.step.degree if isinstance(each, Tall) else 0 for each in inputs]
         degree = np.inf if any(degrees) else 0
@@ -81,7 +83,9 @@ class Tall(NDArrayOperatorsMixin, Deferred):
         with np.errstate(all="ignore"):
             return self._then(ufunc, *inputs, degree=degree)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: object, **options: object
+    ) -> "Tall | FloatArray":
         if method != "__call__" or options:
             raise needs_rows()
         if ufunc is not np.matmul:
@@ -99,8 +103,8 @@ class Tall(NDArrayOperatorsMixin, Deferred):
     __imul__ = NDArrayOperatorsMixin.__mul__
 
     def __array_function__(
-        self, function: Callable[..., Any], types: object, given: Any, options: Any
-    ) -> Any:
+        self, function: object, types: object, given: Sequence[object], options: object
+    ) -> object:
         if function not in _FUNCTIONS or options:
             raise needs_rows()
         return _FUNCTIONS[function](*given)
@@ -119,31 +123,31 @@ class Tall(NDArrayOperatorsMixin, Deferred):
     def T(self) -> "Transposed":
         return Transposed(self)
 
-    def crossing(self, other: "Tall") -> Request:
+    def crossing(self, other: "Tall") -> Total:
         step = Step(
             _cross, Part, self.step, other.step, degree=self.step.degree + other.step.degree
         )
-        return Request(step, self.shape[1:] + other.shape[1:])
+        return Total(step, self.shape[1:] + other.shape[1:])
 
     def cross(self, other: "Tall") -> FloatArray:
         """Return ``self' other``."""
         return self.source.answer(self.crossing(other))
 
-    def summing(self) -> Request:
-        return Request(Step(_sum, Part, self.step, degree=self.step.degree), self.shape[1:])
+    def summing(self) -> Total:
+        return Total(Step(_sum, Part, self.step, degree=self.step.degree), self.shape[1:])
 
     def sum(self, axis: int | None = None) -> FloatArray:
         if axis != 0 and (axis, self.ndim) != (None, 1):
             raise needs_rows()
         return self.source.answer(self.summing())
 
-    def maximising(self) -> Request:
+    def maximising(self) -> Total:
         return Largest(self.step, ())
 
     def max(self) -> float:
         return float(self.source.answer(self.maximising(), can_wait=False))
 
-    def by_cell(self) -> Request:
+    def by_cell(self) -> Total:
         matrix, digest = self.matrix, self.source.miniature.digest
         directions = len(digest.roots) * len(digest.means)
         return ByCell(matrix.step, (digest.keys.count + directions, matrix.shape[1]))
@@ -155,18 +159,28 @@ class Tall(NDArrayOperatorsMixin, Deferred):
         return self.source.miniature.joined(sums if self.ndim == 2 else sums[:, 0])
 
 
+def tall(values: object) -> Tall:
+    """Return what the estimators take for an array as the `Tall` that it must be."""
+    if not isinstance(values, Tall):
+        raise needs_rows()
+    return values
+
+
+def array(values: Tall) -> FloatArray:
+    """Hand a `Tall` to code that is written for arrays."""
+    return cast(FloatArray, values)
+
+
 class Transposed(Deferred):
     """Serves only to be multiplied by other rows."""
 
     __array_ufunc__ = None
 
-    def __init__(self, tall: Tall) -> None:
-        self._tall = tall
+    def __init__(self, columns: Tall) -> None:
+        self._columns = columns
 
     def __matmul__(self, other: object) -> FloatArray:
-        if not isinstance(other, Tall):
-            raise needs_rows()
-        return self._tall.cross(other)
+        return self._columns.cross(tall(other))
 
     def __array__(self, *args: object, **options: object) -> FloatArray:
         raise needs_rows()
@@ -194,15 +208,15 @@ def _norm(vector: Tall) -> float:
     return float(np.sqrt(vector @ vector))
 
 
-def _stacked(columns: Sequence[Any]) -> Tall:
+def _stacked(columns: Sequence[Tall]) -> Tall:
     if not all(isinstance(each, Tall) and each.ndim == 2 for each in columns):
         raise needs_rows()
     return columns[0].beside(columns)
 
 
-_FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
+_FUNCTIONS: dict[object, Callable[..., object]] = {
     np.hstack: _stacked,
     np.linalg.norm: _norm,
-    np.outer: lambda tall, small: tall[:, None] * np.asarray(small),
+    np.outer: lambda vector, small: vector[:, None] * np.asarray(small),
     np.ptp: lambda vector: vector.max() + (-vector).max(),
 }

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Never, Self
+from typing import Never, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from ivjack.exceptions import needs_rows, unknown_name
 from ivjack.formula.labels import check_labels
 from ivjack.formula.spelling import check_cluster_spelling
 from ivjack.formula.table import Table
-from ivjack.partitioned.arrays import Tall
+from ivjack.partitioned.arrays import Tall, tall
 from ivjack.partitioned.parts import Part, Step
 from ivjack.partitioned.requests import ByCluster, ClusterSums
 from ivjack.partitioned.source import Source
@@ -30,15 +30,15 @@ class TallLabels(DeferredCodes):
     def __array__(self, *args: object, **options: object) -> Never:
         raise needs_rows()
 
-    def crossed(self, others: Sequence[Any]) -> "TallLabels":
-        names = (name for each in (self, *others) for name in each.names)
-        return TallLabels(self.source, tuple(dict.fromkeys(names)))
+    def crossed(self, others: Sequence[IntArray]) -> IntArray:
+        names = (name for each in (self, *others) for name in cast(TallLabels, each).names)
+        return cast(IntArray, TallLabels(self.source, tuple(dict.fromkeys(names))))
 
     def found(self, values: Tall) -> ClusterSums:
-        return self.source.answer(ByCluster(values.step, values.shape[1:], self.names))
+        return self.source.answer(ByCluster(values.step, values.shape[1], self.names))
 
-    def sums(self, values: Any) -> FloatArray:
-        return self.found(values).sums.T
+    def sums(self, values: FloatArray) -> FloatArray:
+        return self.found(tall(values)).sums.T
 
     def sizes(self) -> IntArray:
         keys, (sizes,) = self.found(Tall(self.source, Step(_ones, Part, degree=0), (1,)))
@@ -63,7 +63,7 @@ def _ones(part: Part) -> FloatArray:
 
 def _hashed(part: Part, name: str) -> FloatArray:
     assert part.frame is not None
-    codes, labels = pd.factorize(part.frame[name])
+    codes, labels = pd.factorize(part.frame[name].iloc[part.rows])
     # A partition with missing values elsewhere may hold the label 1 as 1.0.
     texts = np.array([str(each).removesuffix(".0") for each in labels], dtype=object)
     return (pd.util.hash_array(texts) / 2.0**64 - 0.5)[codes]
@@ -85,7 +85,7 @@ class TallRowSet:
     def take(self, rows: object, reason: str) -> Self:
         raise needs_rows()
 
-    def clusters(self, groups: Groups) -> list[Any]:
+    def clusters(self, groups: Groups) -> list[IntArray]:
         names = list(groups) if isinstance(groups, list | tuple) else [groups]
         if not all(isinstance(name, str) for name in names):
             raise TypeError("On a Dask data frame, give groups as the name of a column, or of two.")
@@ -96,4 +96,4 @@ class TallRowSet:
             if name not in table:
                 check_cluster_spelling(name, table)
                 raise ValueError(unknown_name("column", name, table.names))
-        return [TallLabels(self.source, (str(name),)) for name in names]
+        return [cast(IntArray, TallLabels(self.source, (str(name),))) for name in names]

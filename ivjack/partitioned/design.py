@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Never, cast
+from typing import Never, cast
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.design.sources import RegressorRecipe
 from ivjack.design.variables import Names
 from ivjack.exceptions import needs_rows
-from ivjack.partitioned.clusters import TallRowSet
+from ivjack.partitioned.arrays import tall
+from ivjack.partitioned.clusters import TallLabels, TallRowSet
+from ivjack.partitioned.digest import Digest
+from ivjack.partitioned.later_pass import Filter
 from ivjack.partitioned.linear import WHOLE, Space
 from ivjack.partitioned.miniature import Miniature
 from ivjack.partitioned.projections import (
@@ -24,7 +27,7 @@ from ivjack.partitioned.projections import (
     WithoutRows,
     instruments_of,
 )
-from ivjack.partitioned.requests import DigestWhere, Filter
+from ivjack.partitioned.requests import DigestWhere
 from ivjack.partitioned.source import Source
 from ivjack.projection import scale_rows
 from ivjack.projection.blockwise import Clustered
@@ -80,8 +83,8 @@ class PartitionedDesign(Design):
     def rehearse(self, work: Callable[[], object]) -> None:
         self.source.rehearse(work)
 
-    def fitted_sample(self, resid: Any) -> tuple[Regression, FloatArray]:
-        return self._small.fitted_sample(resid.nearest())
+    def fitted_sample(self, resid: FloatArray) -> tuple[Regression, FloatArray]:
+        return self._small.fitted_sample(tall(resid).nearest())
 
     @cached_property
     def without_unit_leverage(self) -> Subsample | None:
@@ -99,12 +102,12 @@ class PartitionedDesign(Design):
             powers = source.powers and source.powers.take(kept)
         else:
             # In case there are such rows, the pass that finds the leverages digests the others.
-            request = DigestWhere(is_kept.step, ())
+            request = DigestWhere(is_kept.step)
             if not source.knows(space.weight(WHOLE).maximising()):
                 source.expect(request)
             if self.instruments.leverage.max() < UNIT_LEVERAGE:
                 return None
-            rest = source.answer(request, can_wait=False)
+            rest = cast(Digest, source.answer(request, can_wait=False))
         only = Filter(source.miniature.locator, is_kept.step)
         lower = Source(source.partitions, source.reader, Miniature(rest), powers, only)
         return Subsample(self._on(lower), cast(Rows, is_kept))
@@ -116,11 +119,11 @@ class PartitionedDesign(Design):
         dropped = {**self.variables.rows.dropped, "leverage 1": self.nobs - lower.nobs}
         return PartitionedDesign(lower, variables.take(rows, ""), dropped, self._coder).check()
 
-    def fits_each_cluster(self, labels: Any) -> bool:
-        small, multiples = self._small, labels.random_multiples()
+    def fits_each_cluster(self, labels: IntArray) -> bool:
+        small, multiples = self._small, cast(TallLabels, labels).random_multiples()
         fits = []
         for term in small.instrument_terms(np.random.default_rng(0)):
-            probe: Any = self._space.linear(scale_rows(term, small.row_scale)) * multiples
+            probe = tall(self._space.linear(scale_rows(term, small.row_scale)) * multiples)
             whole, nearest = probe @ probe, probe.nearest(can_wait=True)
             sides = small.controls.projection, small.instruments
             net, left = (whole - nearest @ (side @ nearest) for side in sides)
@@ -138,7 +141,7 @@ class PartitionedDesign(Design):
         return self._rows
 
     @property
-    def noise_variances(self) -> dict[Clustered, FloatArray]:  # type: ignore[override]
+    def noise_variances(self) -> dict[Clustered, FloatArray]:
         """None is kept, since it might be a rehearsal's. The source keeps the sums."""
         return {}
 

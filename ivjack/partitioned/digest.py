@@ -32,7 +32,7 @@ class Digest:
     def of(cls, rows: Evaluated) -> "Digest":
         keys, cell = rows.keys.distinct()
         sizes = np.bincount(cell).astype(float)
-        mass = sizes if rows.weights is None else np.bincount(cell, rows.weights)
+        mass = sizes if rows.weights is None else np.bincount(cell, rows.weights).astype(float)
         # Counting from a row of the cell leaves exactly 0 of a column that is constant there.
         means = rows.numbers[:, codes.representatives(cell)]
         deviations = np.empty(rows.numbers.shape)
@@ -50,7 +50,6 @@ class Digest:
         return cls(rows.schema, keys, sizes, mass, means, group, roots)
 
     def merge(self, other: "Digest") -> "Digest":
-        self.schema.check_same(other.schema)
         keys, own, others = self.keys.union(other.keys)
         count, group = keys.count, keys.crossed(self.schema.grouping)
         sizes = added(count, (own, self.sizes), (others, other.sizes))
@@ -62,7 +61,8 @@ class Digest:
         means += added(count, (others, steps * share))
 
         # Chan's update: the step between a cell's two means is one more deviation.
-        rows, owners = [(steps * np.sqrt(before[others] * share)).T], [group[others]]
+        rows: list[FloatArray] = [(steps * np.sqrt(before[others] * share)).T]
+        owners = [group[others]]
         for digest, places in ((self, own), (other, others)):
             rows.append(digest.roots.reshape(-1, len(means)))
             owners.append(group[places[codes.representatives(digest.group)]].repeat(len(means)))

@@ -1,7 +1,7 @@
 """The first pass: it finds the levels, checks the expressions, and condenses the rows."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -27,16 +27,18 @@ class FirstPass:
     def on(self, partition: pd.DataFrame) -> Survey:
         frame, raws, tally, rows = self.reader.read(partition)
         witnesses = Witnesses.of(frame, self.reader.expressions, raws) if raws else None
-        return Survey(tally, witnesses, rows and self._condensed(rows))
+        return Survey(tally, witnesses, self._condensed(rows) if rows else None)
 
     def _condensed(self, rows: Evaluated) -> Digest | Powers:
         suffice = self.reader.shares_leverage(rows.schema) and len(rows.numbers) <= MOST_VARIABLES
         return Powers.of(rows) if suffice and self.tries_powers else Digest.of(rows)
 
     def merge(self, first: Survey, second: Survey) -> Survey:
-        condensed: Any = first.condensed or second.condensed
+        condensed = first.condensed or second.condensed
         if first.condensed and second.condensed:
-            condensed = condensed.merge(second.condensed)
+            # With one schema, both are of one class.
+            first.condensed.schema.check_same(second.condensed.schema)
+            condensed = first.condensed.merge(second.condensed)  # type: ignore[arg-type]
         witnesses = first.witnesses or second.witnesses
         if first.witnesses and second.witnesses:
             witnesses = first.witnesses.merge(second.witnesses, self.reader.expressions)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,9 @@ from ivjack.partitioned.scheduler import Partitions
 from ivjack.partitioned.source import Source
 from ivjack.projection import Span, check_dense_size
 
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
+
 MOST_SLOPES = 500
 """Each slope by category is a dense column here, whose cost in a pass is the square of theirs."""
 
@@ -43,7 +47,7 @@ def design_from_formula(
     absorb_unasked: bool = True,
 ) -> Design:
     """Return the unchecked design. What can be refused without the data is refused first."""
-    parsed, partitions = parse_iv(formula), Partitions(data)
+    parsed, partitions = parse_iv(formula), Partitions(cast("DataFrame", data))
     table, namespace = Table(partitions.empty), caller_namespace(eval_env)
     check_choice("missing", missing, MISSING_POLICIES)
     if subset is not None:
@@ -92,7 +96,8 @@ def _with_products(parsed: Formula, schema: Schema) -> Formula:
         return tuple(dict.fromkeys(name if code in numeric else code for code in term))
 
     sides = (parsed.controls, parsed.endogenous, parsed.instruments)
-    return Formula(parsed.outcome, *(tuple(map(merged, side)) for side in sides))  # type: ignore[arg-type]
+    controls, endogenous, instruments = (tuple(map(merged, side)) for side in sides)
+    return Formula(parsed.outcome, controls, endogenous, instruments)
 
 
 @dataclass(frozen=True)
@@ -144,8 +149,9 @@ class _Coder:
                 column = pd.Series(pd.Categorical.from_codes(np.arange(len(labels)), labels))
             raw = boxed(column, *schema.boxes[code]) if code in schema.boxes else column
             value = read_value(raw, codes[cell], code)
-            is_categorical = isinstance(value, Categorical)
-            values[code] = value.without_unused_levels(code) if is_categorical else value  # type: ignore[union-attr]
+            if isinstance(value, Categorical):
+                value = value.without_unused_levels(code)
+            values[code] = value
         return values
 
 

@@ -8,14 +8,14 @@ follows from those, however many steps it takes.
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.partitioned.arrays import Tall
 from ivjack.partitioned.parts import Part, Step
-from ivjack.partitioned.requests import Request
+from ivjack.partitioned.requests import Total
 from ivjack.partitioned.source import Source
 from ivjack.projection import Projection, scale_rows
 from ivjack.projection.blockwise.blocks import NULL_EIGENVALUE
@@ -80,7 +80,7 @@ class Space:
         return self._monomials[exponents]
 
     @cached_property
-    def _moments(self) -> dict[Monomial, Request]:
+    def _moments(self) -> dict[Monomial, Total]:
         width = 1 + len(self.miniature.digest.means)
         frame = Tall(self.source, Step(_frame, Part, degree=1), (width,))
         return {each: (self.weight(each)[:, None] * frame).by_cell() for each in FORESEEN}
@@ -114,29 +114,31 @@ def _are_foreseen(monomials: Iterable[Monomial]) -> bool:
     return set(monomials) <= {ONE, *FORESEEN}
 
 
-class _Polynomial(Tall):
+class _Polynomial(Tall, Generic[Term]):
     """A sum of monomials in the leverages, each times its term."""
 
-    def __init__(self, space: Space, terms: dict[Monomial, Any], tail: tuple[int, ...]) -> None:
-        self.space, self.source, self.terms = space, space.source, terms
+    def __init__(self, space: Space, terms: dict[Monomial, Term], tail: tuple[int, ...]) -> None:
+        self.space, self.source = space, space.source
+        self.terms: dict[Monomial, Term] = terms
         self.shape = (space.source.nobs, *tail)
 
-    def _like(self, terms: Iterable[tuple[Monomial, Any]]) -> Tall:
+    def _like(self, terms: Iterable[tuple[Monomial, Term]]) -> Tall:
         raise NotImplementedError
 
     def _summand(self, other: object) -> "_Polynomial | None":
         """Return another operand of a sum, if the sum is of this kind too."""
-        is_alike = isinstance(other, type(self)) and other.shape == self.shape
-        return other if is_alike else None  # type: ignore[return-value]
+        return other if isinstance(other, type(self)) and other.shape == self.shape else None
 
-    def _combined(self, ufunc: np.ufunc, *inputs: Any) -> Tall:
+    def _combined(self, ufunc: np.ufunc, *inputs: object) -> Tall:
         if ufunc is np.negative:
             return self._like((each, -term) for each, term in self.terms.items())
         if ufunc in (np.add, np.subtract):
-            left, right = map(self._summand, inputs)
-            if left is not None and right is not None:
-                signed = ((each, ufunc(0.0, term)) for each, term in right.terms.items())
-                return self._like([*left.terms.items(), *signed])
+            first, second = self._summand(inputs[0]), self._summand(inputs[1])
+            if first is not None and second is not None:
+                signed: list[tuple[Monomial, Term]] = [
+                    (each, ufunc(0.0, term)) for each, term in second.terms.items()
+                ]
+                return self._like([*first.terms.items(), *signed])
         if ufunc is np.multiply:
             for left, right in (inputs, inputs[::-1]):
                 if isinstance(left, _Polynomial) and (product := left._times(right)) is not None:
@@ -145,7 +147,7 @@ class _Polynomial(Tall):
 
     def _times(self, other: object) -> Tall | None:
         if isinstance(other, Real):
-            return self._like((each, term * other) for each, term in self.terms.items())
+            return self._like((each, term * float(other)) for each, term in self.terms.items())
         if not isinstance(other, Weight) or other.ndim != self.ndim:
             return None
         return self._like(
@@ -155,7 +157,7 @@ class _Polynomial(Tall):
         )
 
 
-class Weight(_Polynomial):
+class Weight(_Polynomial[float]):
     """A polynomial in the leverages, as a vector or as one column."""
 
     def __init__(self, space: Space, terms: dict[Monomial, float], tail: tuple[int, ...] = ()):
@@ -176,7 +178,7 @@ class Weight(_Polynomial):
             return Weight(self.space, {ONE: float(other)}, self.shape[1:])
         return super()._summand(other)
 
-    def __getitem__(self, key: Any) -> Tall:
+    def __getitem__(self, key: object) -> Tall:
         if self.ndim == 1 and isinstance(key, tuple) and key == (slice(None), None):
             return Weight(self.space, self.terms, (1,))
         return super().__getitem__(key)
@@ -196,7 +198,7 @@ class Weight(_Polynomial):
         return means[miniature.cell]
 
 
-class Linear(_Polynomial):
+class Linear(_Polynomial[FloatArray]):
     """Linear columns, each term's times a monomial in the leverages."""
 
     def __init__(self, space: Space, terms: dict[Monomial, FloatArray]) -> None:
@@ -215,7 +217,7 @@ class Linear(_Polynomial):
     def _like(self, terms: Iterable[tuple[Monomial, FloatArray]]) -> Tall:
         return Linear(self.space, _collected(terms))
 
-    def _mapped(self, function: Callable[..., FloatArray], constant: Any) -> Tall:
+    def _mapped(self, function: Callable[..., FloatArray], constant: object) -> Tall:
         terms = {each: function(values, constant) for each, values in self.terms.items()}
         if next(iter(terms.values())).ndim > 2:
             return super()._mapped(function, constant)
@@ -230,11 +232,15 @@ class Linear(_Polynomial):
         linear = [each for each in columns if isinstance(each, Linear)]
         if len(linear) < len(columns):
             return super().beside(columns)
-        zeros = [np.zeros((len(self.space.miniature.cell), each.shape[1])) for each in linear]
-        return self._like(
-            (monomial, np.hstack([*map(lambda a, b: a.terms.get(monomial, b), linear, zeros)]))
-            for monomial in dict.fromkeys(key for each in linear for key in each.terms)
-        )
+        rows = len(self.space.miniature.cell)
+
+        def terms_of(monomial: Monomial) -> FloatArray:
+            zeros = (np.broadcast_to(0.0, (rows, each.shape[1])) for each in linear)
+            pairs = zip(linear, zeros, strict=True)
+            return np.hstack([each.terms.get(monomial, zero) for each, zero in pairs])
+
+        monomials = dict.fromkeys(key for each in linear for key in each.terms)
+        return Linear(self.space, {key: terms_of(key) for key in monomials})
 
     def cross(self, other: Tall) -> FloatArray:
         if not isinstance(other, Linear):

@@ -4,24 +4,23 @@ import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack._typing import FloatArray, IntArray, Matrix, Rows
 from ivjack.partitioned.keys import Keys
 from ivjack.partitioned.powers import Powers
 from ivjack.partitioned.reading import Evaluated
-from ivjack.projection import scale_rows
+from ivjack.projection import codes, scale_rows
 from ivjack.projection.kernels import row_blocks
 
 CHANGED = (
     "The data differ from one pass to the next, as when they are drawn at random without a seed, "
     "or files change. Fix them first, with a seed, to_parquet or persist."
 )
-LEAST_ROWS = 2048
+LEAST_ROWS, CACHED_CELLS = 2048, 50_000
 
 
 def by_group(coordinates: FloatArray, group: IntArray, count: int) -> Matrix:
@@ -38,8 +37,8 @@ def by_group(coordinates: FloatArray, group: IntArray, count: int) -> Matrix:
 class Part:
     """A block of rows, as far as any linear column depends on them."""
 
-    rows: slice
-    """Their place in the partition."""
+    rows: Rows
+    """Their places in the partition."""
     cell: IntArray
     differences: FloatArray
     """The numeric columns less their cells' means."""
@@ -52,7 +51,8 @@ class Part:
     counts: FloatArray | None = None
     """How often each row counts, if it stands in for others. It need not be positive."""
     frame: pd.DataFrame | None = None
-    known: dict[bytes, Any] = field(default_factory=dict)
+    """The whole partition's further columns."""
+    known: dict[bytes, FloatArray] = field(default_factory=dict)
 
     def counted(self, values: FloatArray) -> FloatArray:
         return scale_rows(values, self.counts)
@@ -67,16 +67,14 @@ class Locator:
     group: IntArray
     whitening: FloatArray
 
-    def _part(self, rows: slice, cell: IntArray, deviations: FloatArray, **more: Any) -> Part:
+    def _part(self, rows: Rows, cell: IntArray, deviations: FloatArray) -> Part:
         count, group = len(self.whitening), self.group
         if count == 1:
             coordinates = (self.whitening[0].T @ deviations).T
         else:
             group = group[cell]
             coordinates = np.einsum("ji,ijk->ik", deviations, self.whitening[group])
-        return Part(
-            rows, cell, deviations.T, coordinates, by_group(coordinates, group, count), **more
-        )
+        return Part(rows, cell, deviations.T, coordinates, by_group(coordinates, group, count))
 
     def _blocks(self, rows: int, width: int) -> Iterator[slice]:
         return row_blocks(rows, 8 * max(width, len(self.means)), LEAST_ROWS)
@@ -85,12 +83,15 @@ class Locator:
         """Yield blocks that are small enough for columns of this width."""
         if ((cell := self.keys.find(rows.keys)) < 0).any():
             raise ValueError(CHANGED)
+        # In the order of their cells, rows reach each table by cell from the processor's cache.
+        order = codes.ordering(cell) if self.keys.count > CACHED_CELLS else np.arange(len(cell))
         for block in self._blocks(len(cell), width):
-            deviations = rows.numbers[:, block] - self.means.take(cell[block], axis=1)
-            scale = None if rows.weights is None else np.sqrt(rows.weights[block])
-            yield self._part(
-                block, cell[block], deviations, scale=scale, frame=rows.frame.iloc[block]
-            )
+            chosen = order[block]
+            cells, numbers = cell[chosen], rows.numbers.take(chosen, axis=1)
+            part = self._part(chosen, cells, numbers - self.means.take(cells, axis=1))
+            part.scale = None if rows.weights is None else np.sqrt(rows.weights[chosen])
+            part.frame = rows.frame
+            yield part
 
     def of_powers(self, powers: Powers, width: int) -> Iterator[Part]:
         """Yield the points that stand in for each cell's rows."""
@@ -99,8 +100,9 @@ class Locator:
             cells = np.arange(block.start, block.stop)
             from_origin = self.means[:, block] - powers.origin[:, None]
             deviations = (points.T[:, :, None] - from_origin[:, None]).reshape(len(from_origin), -1)
-            counts = (weighing @ powers.sums[:, block]).ravel()
-            yield self._part(block, np.tile(cells, len(points)), deviations, counts=counts)
+            part = self._part(block, np.tile(cells, len(points)), deviations)
+            part.counts = (weighing @ powers.sums[:, block]).ravel()
+            yield part
 
 
 class Step:
@@ -112,8 +114,8 @@ class Step:
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        *arguments: Any,
+        function: Callable[..., FloatArray],
+        *arguments: object,
         degree: float,
         columns: tuple[str, ...] = (),
     ) -> None:
@@ -127,7 +129,7 @@ class Step:
         name = getattr(self.function, "__qualname__", self.function.__name__)
         return fingerprint((name, self.arguments))
 
-    def on(self, part: Part) -> Any:
+    def on(self, part: Part) -> FloatArray:
         if self.key not in part.known:
             given = [
                 each.on(part) if isinstance(each, Step) else part if each is Part else each
@@ -147,6 +149,8 @@ def fingerprint(value: object) -> bytes:
         digest = hashlib.sha256(f"{value.shape} {value.dtype}".encode())
         digest.update(np.ascontiguousarray(value).ravel().view(np.uint8).data)
         return digest.digest()
-    is_sequence = isinstance(value, tuple | list)
-    text = b"".join(map(fingerprint, value)) if is_sequence else repr(value).encode()  # type: ignore[call-overload]
+    if isinstance(value, tuple | list):
+        text = b"".join(map(fingerprint, value))
+    else:
+        text = repr(value).encode()
     return hashlib.sha256(type(value).__name__.encode() + text).digest()

@@ -49,8 +49,8 @@ class Powers:
         (keys, cell), numbers = rows.keys.covering(), rows.numbers
         some = numbers[:, :: len(cell) // 10_000 + 1]
         origin = _rounded(some.mean(axis=1), some.std(axis=1))
-        centred, values = numbers - origin[:, None], np.ones(numbers.shape)
-        sums = np.zeros((len(_exponents(len(numbers))), keys.count))
+        centred, values = numbers - origin[:, None], np.empty(numbers.shape)
+        sums = np.empty((len(_exponents(len(numbers))), keys.count))
         # In the order of the exponents, each product is an earlier one times one variable.
         for total, exponents in zip(sums, _exponents(len(numbers)), strict=True):
             last = max(np.flatnonzero(exponents), default=0)
@@ -58,7 +58,7 @@ class Powers:
                 earlier = np.flatnonzero(exponents - np.eye(len(numbers))[last])
                 factor = values[earlier[-1]] if len(earlier) else 1.0
                 np.multiply(factor, centred[last], out=values[last])
-            np.add.at(total, cell, values[last])
+            total[:] = np.bincount(cell, values[last] if exponents.any() else None, keys.count)
         return cls(rows.schema, keys, origin, sums)
 
     def _of(self, *variables: int) -> FloatArray:
@@ -83,7 +83,6 @@ class Powers:
 
     @np.errstate(all="ignore")
     def merge(self, other: "Powers") -> "Powers":
-        self.schema.check_same(other.schema)
         keys, own, others = self.keys.union(other.keys)
         origin = self.origin
         if (origin != other.origin).any():
@@ -107,9 +106,8 @@ class Powers:
         group, count = self.keys.crossed(self.schema.grouping), len(self.origin)
         pairs = product(range(count), repeat=2)
         by_cell = (self._of(a, b) - self._of(a) * self._of(b) / self.sums[0] for a, b in pairs)
-        return np.transpose([np.bincount(group, each) for each in by_cell]).reshape(
-            -1, count, count
-        )
+        sums = np.array([np.bincount(group, each) for each in by_cell], dtype=float)
+        return sums.T.reshape(-1, count, count)
 
     @property
     @np.errstate(all="ignore")

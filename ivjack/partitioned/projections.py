@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Never, cast
 
 import numpy as np
 
 from ivjack._typing import FloatArray, Matrix
 from ivjack.design import Controls
 from ivjack.exceptions import needs_rows
-from ivjack.partitioned.arrays import Tall
+from ivjack.partitioned.arrays import Tall, array, tall
 from ivjack.partitioned.linear import INFLATION, ONE, OWN, WHOLE, Linear, Monomial, Space, Weight
 from ivjack.partitioned.parts import Part, Step
-from ivjack.partitioned.requests import Request
+from ivjack.partitioned.requests import Total
 from ivjack.projection import Columns, Complement, Projection, Span, check_dense_size, scale_rows
 from ivjack.projection.blockwise import Clustered
 from ivjack.projection.blockwise.blocks import NULL_EIGENVALUE, Blocks
 from ivjack.projection.blockwise.reduction import Reduction
 from ivjack.projection.dense import DenseBasis
+from ivjack.projection.sampled.leverages import Leverages
 
 ABSORB = "Absorb the categorical controls: then they take none."
 
@@ -25,7 +26,7 @@ ABSORB = "Absorb the categorical controls: then they take none."
 class WithoutRows:
     """Refuses whatever attribute its twin in memory has, and it has not."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Never:
         if name.startswith("_"):
             raise AttributeError(name)
         raise needs_rows()
@@ -55,23 +56,23 @@ class TallProjection(WithoutRows, Projection):
         return self
 
     @property
-    def leverages(self) -> Any:  # type: ignore[override]
+    def leverages(self) -> Leverages:
         if self._leverages is None:
             raise needs_rows()
-        return self._leverages
+        return cast(Leverages, self._leverages)
 
     def check_exact(self, what: str, copies: float = 0) -> None:
         """The miniature's factor is exact."""
 
-    def __matmul__(self, values: Any) -> Any:
-        return self.space.linear(self.small @ values.nearest())
+    def __matmul__(self, values: FloatArray) -> FloatArray:
+        return array(self.space.linear(self.small @ tall(values).nearest()))
 
-    def residuals(self, values: Any) -> Any:
+    def residuals(self, values: FloatArray) -> FloatArray:
         if isinstance(values, Linear) and set(values.terms) == {ONE}:
-            return self.space.linear(self.small.residuals(values.nearest()))
+            return array(self.space.linear(self.small.residuals(values.nearest())))
         return values - self @ values
 
-    def reweighted(self, weights: Any) -> Projection:
+    def reweighted(self, weights: FloatArray) -> Projection:
         if self.small.dense.rank or not isinstance(weights, Weight):
             raise needs_rows()
         return TallProjection(self.space, self.small.reweighted(weights.cell_means()))
@@ -87,16 +88,17 @@ class TallProjection(WithoutRows, Projection):
         """The orthonormal columns of the dense part."""
         return self.space.linear(self.small.dense.columns @ self.small.dense.root)
 
-    def product_form(self, other: Any, columns: Columns) -> FloatArray:
+    def product_form(self, other: Projection, columns: Columns) -> FloatArray:
         """Multiply out ``(I + QQ') * (I + QQ')``, where I is a sparse part and Q a dense one."""
-        values: Any = np.hstack(columns.blocks)
+        assert isinstance(other, TallProjection)
+        values = tall(np.hstack(columns.blocks))
         form = self._with_dense(other, values, own_too=True)
         form += other._with_dense(self, values, own_too=False)
         if self._effects.rank and other._effects.rank:
             # Sparse parts see only the sums by cell, which the cells' own rows can carry.
             miniature, source = self.space.miniature, self.space.source
             check_dense_size(miniature.cells, values.shape[1], "the sums by cell", ABSORB, 4)
-            request = scale_rows(values, self.space.linear(miniature.scale)).by_cell()
+            request = tall(values * self.space.linear(miniature.scale)[:, None]).by_cell()
             sums = source.answer(request)
             if not source.is_rehearsing:
                 carried = np.zeros((len(miniature.cell), values.shape[1]), order="F")
@@ -119,7 +121,7 @@ class TallProjection(WithoutRows, Projection):
         sides = (self._dense.step if own else None, other._dense.step, values.step)
         step = Step(_directional_sums, Part, basis, *sides, degree=2 + values.step.degree)
         form = np.zeros((width, width))
-        for sums in self.space.source.answer(Request(step, (count, levels + own, width))):
+        for sums in self.space.source.answer(Total(step, (count, levels + own, width))):
             form += sums[levels:].T @ sums[levels:]
             if effects is not None:
                 form += sums[:levels].T @ effects.solve(sums[:levels])
@@ -142,7 +144,7 @@ class TallComplement(WithoutRows, Complement):
     def __init__(self, space: Space, outer: Projection, inner: Projection) -> None:
         vars(self).update(outer=outer, inner=inner, leverages=_Leverages(space.weight(OWN)))
 
-    def __matmul__(self, values: Any) -> Any:
+    def __matmul__(self, values: FloatArray) -> FloatArray:
         return self.outer @ values - self.inner @ values
 
 
@@ -160,12 +162,12 @@ class TallControls(WithoutRows, Controls):
         self.basis = self.repeating_basis = Columns.of(space.linear(small.basis.toarray()))
         self.kept, self.inverse_gram = small.kept, small.inverse_gram
         self.to_reported = small.to_reported
-        self.constant = None if small.constant is None else space.linear(small.constant)  # type: ignore[assignment]
+        self.constant = None if small.constant is None else array(space.linear(small.constant))
 
-    def coefficients(self, values: Any) -> FloatArray:
-        return self._small.coefficients(values.nearest())
+    def coefficients(self, values: FloatArray) -> FloatArray:
+        return self._small.coefficients(tall(values).nearest())
 
-    def centred(self, values: Any) -> Any:
+    def centred(self, values: FloatArray) -> FloatArray:
         if self.constant is None:
             return values
         return values - np.outer(self.constant, self.constant @ values)
@@ -188,8 +190,8 @@ class TallRows(WithoutRows, Clustered):
         self.layout = self.reduction.layout
         self.reduce, self.lift = self.reduction.reduce, self.reduction.lift
         self.slack = _Slack(self.layout, 1 - excluded.outer.leverage)
-        self.inflation = Blocks(self.layout, space.weight(Monomial(inflation=0.5)))  # type: ignore[arg-type]
+        self.inflation = Blocks(self.layout, array(space.weight(Monomial(inflation=0.5))))
 
     @property
-    def overlap(self) -> float:  # type: ignore[override]
+    def overlap(self) -> float:
         return float(self.excluded.leverage @ self.excluded.inner.leverage)

@@ -1,8 +1,8 @@
 """Evaluate a formula's factors on one partition, without coding any term."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from ivjack.formula.values import (
     numbers_in,
     read_categorical,
     read_matrix,
+    unboxed,
 )
 from ivjack.partitioned.keys import Keys
 
@@ -106,7 +107,7 @@ class Evaluated:
 
 class Read(NamedTuple):
     frame: pd.DataFrame
-    raws: dict[str, Any]
+    raws: dict[str, object]
     """Each expression's value in every row."""
     tally: Tally
     rows: Evaluated | None
@@ -121,7 +122,7 @@ class Reader:
     terms: tuple[Term, ...]
     exogenous: frozenset[str]
     weights: str | None = None
-    further: tuple[str, ...] = field(default=())
+    further: tuple[str, ...] = ()
 
     @property
     def expressions(self) -> dict[str, Expression]:
@@ -149,7 +150,7 @@ class Reader:
             mask.mark(code, missing_rows(raws[code]))
         return Read(frame, raws, mask.tally, self._used(frame, raws, mask) if mask.count else None)
 
-    def _used(self, frame: pd.DataFrame, raws: dict[str, Any], mask: RowMask) -> Evaluated:
+    def _used(self, frame: pd.DataFrame, raws: dict[str, object], mask: RowMask) -> Evaluated:
         kept, kinds = mask.kept, {}
         factors: list[Categorical] = []
         numbers: dict[str, FloatArray] = {}
@@ -160,7 +161,11 @@ class Reader:
             else:
                 numbers[code] = value[kept].T
                 check_finite(numbers[code].T, code)
-        boxes = {code: (raw.contrast, raw.levels) for code, raw in raws.items() if is_box(raw)}
+        boxes = {
+            code: (vars(raw)["contrast"], vars(raw)["levels"])
+            for code, raw in raws.items()
+            if is_box(raw)
+        }
         schema = Schema(kinds, boxes, self.terms)
         columns = [
             np.prod([numbers[code] for code in each], axis=0) if each[1:] else numbers[each[0]]
@@ -174,10 +179,10 @@ class Reader:
             frame[list(self.further)].iloc[kept],
         )
 
-    def _classified(self, code: str, raw: Any) -> tuple[Kind, Categorical | FloatArray]:
-        if not is_box(raw) and raw.ndim == 2:
-            return Kind(raw.shape[1]), read_matrix(raw, code)
-        column = raw.data if is_box(raw) else raw
+    def _classified(self, code: str, raw: object) -> tuple[Kind, Categorical | FloatArray]:
+        column = unboxed(raw)
+        if not is_box(raw) and column.ndim == 2:
+            return Kind(column.shape[1]), read_matrix(column, code)
         if not is_box(raw) and (numbers := numbers_in(column)) is not None:
             if not (is_boolean(column) and code in self.exogenous):
                 return Kind(1, is_boolean(column)), numbers[:, None]

@@ -1,20 +1,19 @@
 """Refuse an expression whose value in one row depends on other rows.
 
-Known functions are refused by name before any data are read. Any other expression must give the
+Known functions are refused by name before any data are read. object other expression must give the
 same values in each partition, in its reversed halves, and beside rows of other partitions.
 """
 
 import ast
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivjack.formula.expression import Expression
 from ivjack.formula.table import Table
-from ivjack.formula.values import is_box, is_partitioned
+from ivjack.formula.values import is_partitioned, unboxed
 
 _ACROSS_ROWS = {
     *("shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "rank", "groupby"),
@@ -62,7 +61,7 @@ class Witnesses:
 
     @classmethod
     def of(
-        cls, frame: pd.DataFrame, expressions: Mapping[str, Expression], raws: Mapping[str, Any]
+        cls, frame: pd.DataFrame, expressions: Mapping[str, Expression], raws: Mapping[str, object]
     ) -> "Witnesses":
         """Check one partition by its halves, and keep its ends."""
         computed = [code for code, each in expressions.items() if each.selected is None]
@@ -96,8 +95,8 @@ class Witnesses:
                 raise _refusal(code)
 
 
-def _as_frame(raw: Any) -> pd.DataFrame:
-    return pd.DataFrame(raw.data if is_box(raw) else raw)
+def _as_frame(raw: object) -> pd.DataFrame:
+    return pd.DataFrame(unboxed(raw))
 
 
 def _stacked(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:

@@ -1,13 +1,19 @@
 """One pass over the partitions. This is all that knows Dask."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 import pandas as pd
 
 from ivjack.parallel import ongoing
+
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
+    from dask.delayed import Delayed
 
 Found = TypeVar("Found")
 
@@ -21,8 +27,7 @@ class Job(Protocol[Found]):
 
 @dataclass(eq=False)
 class Partitions:
-    frame: Any
-    """A Dask data frame."""
+    frame: DataFrame
     passes: int = 0
 
     def __post_init__(self) -> None:
@@ -56,33 +61,41 @@ class Partitions:
             def finished_one() -> None:
                 advance(f"{next(counts):,} of {len(marks):,} partitions")
 
-            return _compute(level[0], marks, finished_one)
+            return cast(Found, _compute(level[0], marks, finished_one))
 
 
-def _compute(result: Any, marks: list[Any], finished_one: Callable[[], None]) -> Any:
-    import dask
+def _compute(result: Delayed, marks: list[Delayed], finished_one: Callable[[], None]) -> object:
+    """Use the active client, or else whichever local scheduler is set."""
+    from dask.base import compute, get_scheduler
     from dask.callbacks import Callback
 
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if not hasattr(client, "gather"):
+    client = getattr(get_scheduler(), "__self__", None)
+    if client is None or not hasattr(client, "gather"):
         keys = {each.key for each in marks}
-        progress = Callback(posttask=lambda key, *_: key in keys and finished_one())
-        callbacks = [*Callback.active, progress._callback]
-        return dask.compute(result, *marks, optimize_graph=False, callbacks=callbacks)[0]
+
+        def after_task(key: object, *state: object) -> None:
+            if key in keys:
+                finished_one()
+
+        callbacks = [*Callback.active, Callback(posttask=after_task)._callback]
+        return compute(result, *marks, optimize_graph=False, callbacks=callbacks)[0]
 
     from distributed import as_completed
 
     with warnings.catch_warnings():
         # Scattering the job would silence this, but scattered data is lost with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
-        futures = client.compute([result, *marks], optimize_graph=False)  # type: ignore[union-attr]
+        whole, *parts = client.compute([result, *marks], optimize_graph=False)
     try:
-        for future in as_completed(futures):
-            if future.status != "finished" or future.key == futures[0].key:
-                return future.result()
+        for future in as_completed([whole, *parts]):
+            if future.status != "finished":
+                future.result()
+            if future.key == whole.key:
+                break
             finished_one()
+        return whole.result()
     finally:
-        client.cancel(futures)  # type: ignore[union-attr]
+        client.cancel([whole, *parts])
 
 
 def _on(job: Job[Found], partition: pd.DataFrame) -> Found:

@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.exceptions import silenced
+from ivjack.partitioned.later_pass import Filter, LaterPass, answers
 from ivjack.partitioned.miniature import Miniature
 from ivjack.partitioned.parts import CHANGED, Part, Step
 from ivjack.partitioned.powers import DEGREE, Powers
 from ivjack.partitioned.reading import Reader
-from ivjack.partitioned.requests import Filter, LaterPass, Request, answers
+from ivjack.partitioned.requests import Answer, Request, Total
 from ivjack.partitioned.scheduler import Partitions
 from ivjack.projection import scale_rows
 
@@ -31,7 +32,7 @@ class Source:
     """If they can stand in for the rows."""
     filter: Filter | None = None
     is_rehearsing: bool = False
-    _known: dict[bytes, Any] = field(default_factory=dict)
+    _known: dict[bytes, object] = field(default_factory=dict)
     _waiting: dict[bytes, Request] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -45,7 +46,7 @@ class Source:
         """Have the next pass answer these too."""
         self._waiting |= {each.key: each for each in requests if not self.knows(each)}
 
-    def answer(self, request: Request, can_wait: bool = True) -> Any:
+    def answer(self, request: Request[Answer], can_wait: bool = True) -> Answer:
         """Return a sum. One that ``can_wait`` enters no later sum, so a rehearsal goes on without
         it. Were that untrue, the later sum would be asked for anew, at the cost of a pass."""
         if not self.knows(request):
@@ -59,7 +60,9 @@ class Source:
                     raise _Failed from error
                 raise
         found = self._known[request.key]
-        return found.copy()[()] if isinstance(found, np.ndarray) and can_wait else found
+        if isinstance(found, np.ndarray) and can_wait:  # callers may change it, as in memory
+            found = found.copy()[()]
+        return cast(Answer, found)
 
     def rehearse(self, work: Callable[[], object]) -> None:
         """Run work only to learn which sums it asks for."""
@@ -90,13 +93,14 @@ class Source:
     def _read(self, requests: list[Request]) -> list[object]:
         """Pass over the data, and check that they are those of the first pass."""
         digest = self.miniature.digest
-        check = Request(Step(_squares, Part, degree=2), (len(digest.means),))
+        check = Total(Step(_squares, Part, degree=2), (len(digest.means),))
         job = LaterPass(self.reader, self.filter, self.miniature.locator, [*requests, check])
         if (found := self.partitions.fold(job, job.full_reader.names)) is None:
             raise ValueError(CHANGED)
         spread = np.sqrt((digest.roots**2).sum(axis=(0, 1)))
         rounding = 1e-8 * spread + 1e-13 * np.sqrt(digest.means**2 @ digest.mass)
-        if found.nobs != self.nobs or (np.abs(np.sqrt(found.values[-1]) - spread) > rounding).any():
+        change = np.abs(np.sqrt(cast(FloatArray, found.values[-1])) - spread)
+        if found.nobs != self.nobs or (change > rounding).any():
             raise ValueError(CHANGED)
         return found.values[:-1]
 

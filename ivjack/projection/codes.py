@@ -33,14 +33,27 @@ def _ranks(codes: IntArray, levels: int) -> IntArray:
     bits = len(codes).bit_length()
     if levels.bit_length() + bits > 63:
         return np.unique(codes, return_inverse=True)[1]
-    # Sorting the codes with their rows in the low bits is several times as fast as argsort.
-    keys = codes.astype(np.int64) << bits
-    keys |= np.arange(len(codes))
-    keys.sort()
+    keys = _sorted_with_rows(codes, bits)
     ranks, ordered = np.zeros(len(codes), dtype=np.intp), keys >> bits
     keys &= (1 << bits) - 1
     ranks[keys[1:]] = np.cumsum(ordered[1:] != ordered[:-1])
     return ranks
+
+
+def ordering(codes: IntArray) -> IntArray:
+    """Return the rows in the order of their codes."""
+    bits = len(codes).bit_length()
+    if count_levels(codes).bit_length() + bits > 63:
+        return np.argsort(codes, kind="stable")
+    return _sorted_with_rows(codes, bits) & ((1 << bits) - 1)
+
+
+def _sorted_with_rows(codes: IntArray, bits: int) -> IntArray:
+    # Sorting the codes with their rows in the low bits is several times as fast as argsort.
+    keys = codes.astype(np.int64) << bits
+    keys |= np.arange(len(codes))
+    keys.sort()
+    return keys
 
 
 def cross(factors: Sequence[IntArray]) -> IntArray:

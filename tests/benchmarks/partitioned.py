@@ -24,7 +24,10 @@ ROWS, PER_FILE, JUDGES, CELLS = 200_000_000, 4_000_000, 2000, 500
 COLUMNS = ["y", "x", "judge", "cell"]
 JOBS = {
     "ujive": lambda df: ivjack.ujive("y ~ [x ~ C(judge)]", df, absorb="cell").bse,
-    "sum by judge and cell": lambda df: df[COLUMNS].groupby(["judge", "cell"]).sum().compute(),
+    # With its default of eight partial sums at a time, the workers run out of memory.
+    "sum by judge and cell": lambda df: (
+        df[COLUMNS].groupby(["judge", "cell"]).sum(split_every=2).compute()
+    ),
     "sum by absorbed cell": lambda df: df[COLUMNS].groupby("cell").sum().compute(),
     "hful": lambda df: ivjack.hful("y ~ [x ~ C(judge)]", df, absorb="cell").bse,
     "ujive, numeric control": lambda df: ivjack.ujive("y ~ w + [x ~ C(judge)]", df, absorb="cell"),
