@@ -346,7 +346,8 @@ def test_the_public_data(public_data, name, source, formula, absorb, cluster):
 
 def test_rows_may_come_in_many_blocks_and_in_the_order_of_their_cells(monkeypatch):
     monkeypatch.setattr(ivjack.partitioned.parts, "CACHED_CELLS", 0)
-    monkeypatch.setattr(ivjack.partitioned.parts, "LEAST_ROWS", 17)
+    monkeypatch.setattr(ivjack.partitioned.parts, "LEAST_ROWS", 37)
+    monkeypatch.setattr(ivjack.partitioned.parts, "PART_ENTRIES", 0)
     monkeypatch.setattr(ivjack.projection.kernels, "BLOCK_ENTRIES", 64)
     for formula, settings in (CATEGORICAL[1], NUMERIC[0], NUMERIC[3]):
         assert_same(*both("jive", formula, frame(), **settings))

@@ -91,13 +91,11 @@ class PartitionedDesign(Design):
         source, space = self.source, self._space
         if source.filter is not None:  # dropping such rows leaves the others' leverages as they are
             return None
-        is_kept, powers = space.weight(WHOLE) < UNIT_LEVERAGE, None
+        if (bounds := space.leverage_bounds()).max() < UNIT_LEVERAGE:
+            return None
+        is_kept, powers = tall(space.weight(WHOLE) < UNIT_LEVERAGE), None
         if source.shares_leverage:
-            cells = slice(source.miniature.cells)
-            leverage = self._small.instruments.leverage[cells] / source.miniature.weights[cells]
-            if leverage.max() < UNIT_LEVERAGE:
-                return None
-            kept = np.flatnonzero(leverage < UNIT_LEVERAGE)
+            kept = np.flatnonzero(bounds < UNIT_LEVERAGE)
             rest = source.miniature.digest.without_single_rows(kept)
             powers = source.powers and source.powers.take(kept)
         else:

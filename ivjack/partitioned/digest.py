@@ -1,6 +1,7 @@
 """What the first pass keeps of the rows: enough for every least-squares fit."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,26 @@ from ivjack.partitioned.keys import Keys, added
 from ivjack.partitioned.reading import Evaluated, Schema
 from ivjack.projection import codes
 from ivjack.projection.kernels import row_blocks
+
+
+class Extent(NamedTuple):
+    """Bounds on each numeric column, and on the weights."""
+
+    least: FloatArray | float = -np.inf
+    greatest: FloatArray | float = np.inf
+    heaviest: float = 1.0
+
+    @classmethod
+    def of(cls, rows: Evaluated) -> "Extent":
+        heaviest = 1.0 if rows.weights is None else rows.weights.max()
+        return cls(rows.numbers.min(axis=1), rows.numbers.max(axis=1), heaviest)
+
+    def merge(self, other: "Extent") -> "Extent":
+        least, greatest = (
+            np.minimum(self.least, other.least),
+            np.maximum(self.greatest, other.greatest),
+        )
+        return Extent(least, greatest, max(self.heaviest, other.heaviest))
 
 
 @dataclass(frozen=True)
@@ -27,6 +48,7 @@ class Digest:
     roots: FloatArray
     """For each group, a square matrix with the Gram matrix of its rows' weighted deviations from
     their cells' means. It comes from QR, since the Gram matrix itself loses twice the digits."""
+    extent: Extent
 
     @classmethod
     def of(cls, rows: Evaluated) -> "Digest":
@@ -34,7 +56,7 @@ class Digest:
         sizes = np.bincount(cell).astype(float)
         mass = sizes if rows.weights is None else np.bincount(cell, rows.weights).astype(float)
         # Counting from a row of the cell leaves exactly 0 of a column that is constant there.
-        means = rows.numbers[:, codes.representatives(cell)]
+        means = rows.numbers.take(codes.representatives(cell), axis=1)
         deviations = np.empty(rows.numbers.shape)
         for column, mean, deviation in zip(rows.numbers, means, deviations, strict=True):
             np.subtract(column, mean[cell], out=deviation)
@@ -47,7 +69,7 @@ class Digest:
         group = keys.crossed(rows.schema.grouping)
         count = codes.count_levels(group)
         roots = _roots(deviations.T, group[cell] if count > 1 else group, count)
-        return cls(rows.schema, keys, sizes, mass, means, group, roots)
+        return cls(rows.schema, keys, sizes, mass, means, group, roots, Extent.of(rows))
 
     def merge(self, other: "Digest") -> "Digest":
         keys, own, others = self.keys.union(other.keys)
@@ -67,7 +89,8 @@ class Digest:
             rows.append(digest.roots.reshape(-1, len(means)))
             owners.append(group[places[codes.representatives(digest.group)]].repeat(len(means)))
         roots = _roots(np.vstack(rows), np.concatenate(owners), codes.count_levels(group))
-        return Digest(self.schema, keys, sizes, mass, means, group, roots)
+        extent = self.extent.merge(other.extent)
+        return Digest(self.schema, keys, sizes, mass, means, group, roots, extent)
 
     def without_single_rows(self, kept: IntArray) -> "Digest":
         """Keep some cells. The others must have one row each, and so no deviation."""

@@ -7,6 +7,7 @@ follows from those, however many steps it takes.
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
+from itertools import chain
 from numbers import Real
 from typing import Generic, NamedTuple, TypeVar
 
@@ -59,11 +60,29 @@ class Space:
         step.width = values[0].size
         return step
 
+    def _of_effects(self, projection: Projection) -> FloatArray:
+        """Return the leverage that the sparse part gives a row of weight 1, by cell."""
+        cells = slice(self.miniature.cells)
+        if projection.indicators is None:
+            return np.zeros(self.miniature.cells)
+        return projection.indicators.leverage()[cells] / self.miniature.weights[cells]
+
+    def leverage_bounds(self) -> FloatArray:
+        """Return for each cell what no row's leverage exceeds. If the rows share it, that is it."""
+        projection, miniature = self._projections[0], self.miniature
+        means, slopes = miniature.split(projection.dense.columns @ projection.dense.root)
+        reach = 0.0
+        if not self.source.shares_leverage:
+            extent, whitening = miniature.digest.extent, miniature.locator.whitening
+            raw = whitening @ slopes.reshape(*whitening.shape[:2], slopes.shape[1])
+            reach = np.linalg.norm(raw, axis=2) @ (extent.greatest - extent.least)
+            reach = reach[miniature.digest.group] * (miniature.digest.sizes > 1)
+        of_dense = (np.linalg.norm(means, axis=1) + reach) ** 2
+        heaviest = np.minimum(miniature.digest.mass, miniature.digest.extent.heaviest)
+        return heaviest * (self._of_effects(projection) + of_dense)
+
     def _leverage(self, projection: Projection) -> Step:
-        miniature, cells = self.miniature, self.miniature.cells
-        by_cell = np.zeros(cells)
-        if projection.indicators is not None:
-            by_cell = projection.indicators.leverage()[:cells] / miniature.weights[:cells]
+        by_cell = self._of_effects(projection)
         basis = self.step_of(projection.dense.columns @ projection.dense.root)
         degree = 0 if self.source.shares_leverage else 2
         return Step(_leverage, Part, by_cell, basis if basis.width else None, degree=degree)
@@ -133,12 +152,11 @@ class _Polynomial(Tall, Generic[Term]):
         if ufunc is np.negative:
             return self._like((each, -term) for each, term in self.terms.items())
         if ufunc in (np.add, np.subtract):
-            first, second = self._summand(inputs[0]), self._summand(inputs[1])
+            first: _Polynomial | None = self._summand(inputs[0])
+            second: _Polynomial | None = self._summand(inputs[1])
             if first is not None and second is not None:
-                signed: list[tuple[Monomial, Term]] = [
-                    (each, ufunc(0.0, term)) for each, term in second.terms.items()
-                ]
-                return self._like([*first.terms.items(), *signed])
+                signed = [(each, ufunc(0.0, term)) for each, term in second.terms.items()]
+                return self._like(chain(first.terms.items(), signed))
         if ufunc is np.multiply:
             for left, right in (inputs, inputs[::-1]):
                 if isinstance(left, _Polynomial) and (product := left._times(right)) is not None:

@@ -14,13 +14,19 @@ from ivjack.partitioned.keys import Keys
 from ivjack.partitioned.powers import Powers
 from ivjack.partitioned.reading import Evaluated
 from ivjack.projection import codes, scale_rows
-from ivjack.projection.kernels import row_blocks
 
 CHANGED = (
     "The data differ from one pass to the next, as when they are drawn at random without a seed, "
     "or files change. Fix them first, with a seed, to_parquet or persist."
 )
 LEAST_ROWS, CACHED_CELLS = 2048, 50_000
+PART_ENTRIES = 15_000
+"""Dask's workers hand larger arrays back to the system, which triples the time of a pass."""
+
+
+def _blocks(rows: int, width: int) -> Iterator[slice]:
+    step = max(LEAST_ROWS, PART_ENTRIES // width)
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 def by_group(coordinates: FloatArray, group: IntArray, count: int) -> Matrix:
@@ -76,16 +82,13 @@ class Locator:
             coordinates = np.einsum("ji,ijk->ik", deviations, self.whitening[group])
         return Part(rows, cell, deviations.T, coordinates, by_group(coordinates, group, count))
 
-    def _blocks(self, rows: int, width: int) -> Iterator[slice]:
-        return row_blocks(rows, 8 * max(width, len(self.means)), LEAST_ROWS)
-
     def of_rows(self, rows: Evaluated, width: int) -> Iterator[Part]:
         """Yield blocks that are small enough for columns of this width."""
         if ((cell := self.keys.find(rows.keys)) < 0).any():
             raise ValueError(CHANGED)
         # In the order of their cells, rows reach each table by cell from the processor's cache.
         order = codes.ordering(cell) if self.keys.count > CACHED_CELLS else np.arange(len(cell))
-        for block in self._blocks(len(cell), width):
+        for block in _blocks(len(cell), max(width, len(self.means))):
             chosen = order[block]
             cells, numbers = cell[chosen], rows.numbers.take(chosen, axis=1)
             part = self._part(chosen, cells, numbers - self.means.take(cells, axis=1))
@@ -96,7 +99,7 @@ class Locator:
     def of_powers(self, powers: Powers, width: int) -> Iterator[Part]:
         """Yield the points that stand in for each cell's rows."""
         points, weighing = powers.points()
-        for block in self._blocks(self.keys.count, width * len(points)):
+        for block in _blocks(self.keys.count, width * len(points)):
             cells = np.arange(block.start, block.stop)
             from_origin = self.means[:, block] - powers.origin[:, None]
             deviations = (points.T[:, :, None] - from_origin[:, None]).reshape(len(from_origin), -1)

@@ -12,7 +12,7 @@ from math import comb, prod
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.partitioned.digest import Digest
+from ivjack.partitioned.digest import Digest, Extent
 from ivjack.partitioned.keys import Keys, added
 from ivjack.partitioned.reading import Evaluated, Schema
 
@@ -127,7 +127,7 @@ class Powers:
         squares, axes = np.linalg.eigh(self._within / np.outer(scale, scale))
         roots = np.sqrt(np.maximum(squares, 0))[:, :, None] * axes.swapaxes(1, 2) * scale
         group = self.keys.crossed(self.schema.grouping)
-        return Digest(self.schema, self.keys, sizes, sizes, means, group, roots)
+        return Digest(self.schema, self.keys, sizes, sizes, means, group, roots, Extent())
 
     def points(self) -> tuple[FloatArray, FloatArray]:
         """Return the points, and the matrix that turns a cell's sums into their weights."""
