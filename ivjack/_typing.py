@@ -21,6 +21,10 @@ class ForeignTable(Protocol):
     def to_pandas(self) -> pd.DataFrame: ...
 
 
+class PartitionedTable(Protocol):
+    def __dask_graph__(self) -> object: ...
+
+
 class SparseMatrix(Protocol):
     def toarray(self) -> ArrayLike: ...
 
@@ -31,8 +35,10 @@ class PatsyEnvironment(Protocol):
     def namespace(self) -> Mapping[str, object]: ...
 
 
-Data: TypeAlias = pd.DataFrame | ForeignTable | Mapping[str, object] | NDArray[np.void]
-"""A pandas, polars or pyarrow table, a dict of arrays, or a record array."""
+Data: TypeAlias = (
+    pd.DataFrame | ForeignTable | PartitionedTable | Mapping[str, object] | NDArray[np.void]
+)
+"""A pandas, polars, pyarrow or Dask table, a dict of arrays, or a record array."""
 NewData: TypeAlias = Data | ArrayLike
 Column: TypeAlias = str | ArrayLike | Sequence[object]
 """A column's name, or one value for each row."""

@@ -115,7 +115,7 @@ def test_a_projection_has_the_largest_joint_pvalue(method, study, seeds, points)
 )
 def test_sets_invert_their_tests(method, homoskedastic):
     shapes = set()
-    for seed, strength in [(0, 0), (1, 1e5), (3, 14), (1, 14), (5, 8)]:
+    for seed, strength in [(0, 0), (1, 1e5), (3, 14), (1, 14), (5, 8), (1, 24)]:
         study = Study(150, 4, strength, second_regressor=True, homoskedastic=homoskedastic)
         results = study.fit(seed)
         region = results.conf_set(method, 0.2, param="x")
