@@ -289,3 +289,19 @@ def test_many_covariates_handles_faulty_controls(data):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             ivjack.many_covariates("y ~ x + C(a)", data, **options)
+
+
+@pytest.mark.parametrize("name", ["jive", "hful", "ujive", "feful"])
+@pytest.mark.parametrize(
+    "outliers",
+    [{"w": [1e6]}, {"w": [1e11]}, {"z1": [1e7]}, {"weight": [1e11]}, {"w": [1e13, 1e7]}],
+)
+def test_rows_whose_leverage_only_rounds_to_1_take_no_column_with_them(data, name, outliers):
+    ((column, values),) = outliers.items()
+    rows, formula = [4, 30][: len(values)], "y ~ w + [x ~ z1 + C(judge)]"
+    expected = getattr(ivjack, name)(formula, data.drop(rows), weights="weight")
+    data.loc[rows, column] = values
+    with pytest.warns(ivjack.exceptions.LeverageWarning, match=f"Dropped {len(rows)} row"):
+        found = getattr(ivjack, name)(formula, data, weights="weight")
+    assert found.k_instruments == expected.k_instruments
+    np.testing.assert_allclose([found.params, found.bse], [expected.params, expected.bse], 1e-9)

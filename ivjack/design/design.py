@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Rows
-from ivjack.design.regression import Regression
+from ivjack.design.regression import UNIT_LEVERAGE, Regression
 from ivjack.exceptions import (
     PerfectFirstStageWarning,
     counted,
@@ -138,10 +138,24 @@ class Design(Regression):
         if rows is None:
             return None
         design = Design(self.variables.take(rows, "leverage 1"))
-        rank = self.instruments.rank - (self.nobs - len(rows))
-        design.instruments = self.instruments.take(rows, rank)
-        design.factored_afresh = False
+        if self._are_fitted_exactly(np.delete(np.arange(self.nobs), rows)):
+            rank = self.instruments.rank - (self.nobs - len(rows))
+            design.instruments = self.instruments.take(rows, rank)
+            design.factored_afresh = False
+        # One outlier can hide another.
+        elif (rest := design.without_unit_leverage) is not None:
+            return Subsample(rest.design, rows[rest.rows])
         return Subsample(design.check(), rows)
+
+    def _are_fitted_exactly(self, rows: IntArray) -> bool:
+        """Tell whether leverages that round to 1 are 1, so that the other rows' projection stays
+        as it is. An outlier or a huge weight comes as close, but takes no direction with it."""
+        weights, dense = self.variables.weights, self.instruments.dense
+        least_share = (1.0 if weights is None else weights.min() / weights.max()) / self.nobs
+        if self.span.sparse or least_share < 2 * (1 - UNIT_LEVERAGE):
+            return False
+        # Indicators alone leave a row either nothing, or at least that share.
+        return bool(((dense.columns[rows] @ dense.root) ** 2).sum(axis=1).max() < 1e-12)
 
     def leave_out_fit(self) -> FloatArray:
         """Return each row's first-stage fit from the other rows, net of the controls."""

@@ -138,9 +138,9 @@ class ManyCovariates(JELModel):
                 f"There are too many controls ({design.k_controls:,} by rank) for "
                 f"{counted(design.nobs, 'row')}. Use fewer."
             )
-        if (
-            kept := design.check("target").rows_below_unit_leverage(design.controls.projection)
-        ) is not None:
+        design.check("target")
+        # One outlier can hide another.
+        while (kept := design.rows_below_unit_leverage(design.controls.projection)) is not None:
             give([design.unit_leverage_notice(len(kept))])
             design = Regression(design.variables.take(kept, "leverage 1"))
         self.design, self.nobs = design, design.nobs
