@@ -172,11 +172,17 @@ def test_levels_and_types_may_differ_between_partitions():
         "double(w)",
         "Q('my w')",
         "position",
+        "I(w * (y.index < 150))",
+        "I(w + beside)",
+        "w * text * v",
+        "w:v + v:w:flag + flag",
+        "w:text:v:z5",
     ],
 )
 def test_row_wise_expressions(control):
     names = {"pd": pd, "scores": {"p": 1, "q": 5, "r": 2}, "double": lambda value: 2 * value}
     data = frame().sort_values("text").rename_axis("position")
+    names["beside"] = data["z4"].sort_index()[:-1]
     data["ordered"], data["my w"] = pd.Categorical(data["text"], list("rsqp"), True), data["w"]
     expected, found = both("hful", f"y ~ {control} + [x ~ C(judge)]", data, eval_env=names)
     assert_same(expected, found)
@@ -352,3 +358,23 @@ def test_rows_may_come_in_many_blocks_and_in_the_order_of_their_cells(monkeypatc
     for formula, settings in (CATEGORICAL[1], NUMERIC[0], NUMERIC[3]):
         assert_same(*both("jive", formula, frame(), **settings))
         assert_same(*both("tsls", formula, frame(), **settings, **CLUSTERED))
+
+
+def test_a_product_of_truths_warns_as_in_memory():
+    data = frame().assign(first=lambda d: d["x"] > 1, second=lambda d: d["x2"] > 0)
+    assert_same(*both("tsls", "y ~ [first:second ~ C(judge)]", data))
+
+
+def test_after_categorize():
+    data = frame()
+    found = ivjack.tsls("y ~ text + [x ~ z1]", dd.from_pandas(data, 3).categorize(["text"]))
+    assert_allclose(found.params["x"], ivjack.tsls("y ~ text + [x ~ z1]", data).params["x"])
+
+
+@pytest.mark.parametrize("name", ["jive", "hful", "ujive"])
+def test_an_outlier_that_hides_another(name):
+    data = frame()
+    data.loc[[4, 300], "w"] = 1e13, 1e7
+    expected, found = both(name, "y ~ w + [x ~ C(judge)]", data)
+    assert found.dropped["leverage 1"] == 2
+    assert_same(expected, found)

@@ -82,11 +82,11 @@ def test_one_filled_row_is_found_out():
 
 
 def test_columns_beside_the_data_are_refused(pieces):
-    names = {"lazy": pieces.frame, "outside": frame()["v"]}
+    names = {"lazy": pieces.frame, "outside": frame()["v"].to_numpy()}
     with pytest.raises(ValueError, match="a Dask collection beside the data"):
         ivjack.tsls("y ~ lazy['v'] + [x ~ z1]", pieces.frame, eval_env=names)
     for term in ("outside", "I(w + outside)"):
-        with pytest.raises(ValueError, match=r"across rows|one value for each"):
+        with pytest.raises(ValueError, match=r"Unknown column|Cannot evaluate"):
             ivjack.tsls(f"y ~ {term} + [x ~ z1]", pieces.frame, eval_env=names)
 
 
@@ -275,3 +275,15 @@ def test_table_packages_read_the_results(pieces):
     shown = f"{results.params['x']:.3f}"
     assert shown in Stargazer([results]).render_html()
     assert shown in ETable([results]).make(type="tex")
+
+
+def test_types_that_would_change_a_number_must_agree_between_partitions():
+    first, second = cut(frame(), [200]).tables
+    with pytest.raises(TypeError, match="a holds integers in one partition and floats in another"):
+        ivjack.tsls(
+            "y ~ a.astype(str) + [x ~ z1]", Pieces([first, second.astype({"a": float})]).frame
+        )
+    orders = [pd.CategoricalDtype(list(each), ordered=True) for each in ("rqp", "rq")]
+    tables = [first.astype({"text": orders[0]}), second.query("c > 0").astype({"text": orders[1]})]
+    with pytest.raises(TypeError, match="ordered categories r, q, p in one partition"):
+        ivjack.tsls("y ~ C(text, Poly) + [x ~ z1]", Pieces(tables).frame)

@@ -1,7 +1,7 @@
 """Named columns for terms: patsy chooses contrasts and names, and the columns stay sparse."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import sparse
 from ivjack._typing import FloatArray, Matrix
 from ivjack.exceptions import FormulaWarning, warn
 from ivjack.formula.parsing import Term, term_name
-from ivjack.formula.values import Categorical, Numeric, Value
+from ivjack.formula.values import Categorical, Numeric, Product, Value
 from ivjack.projection import check_dense_size
 
 
@@ -37,14 +37,24 @@ class Block:
                 table = sparse.csr_array(sparse.kron(sparse.csr_array(contrast), table, "csr"))
             return table[cell]
         check_dense_size(nobs, len(self.names), self.term)
-        parts = []
+        parts, numeric = [], numeric_factors(self.contrasts, values)
         for code, contrast in self.contrasts.items():
-            value = values[code]
             if contrast is not None:
-                parts.append(contrast[value.categorical().codes])
-            elif isinstance(value, Numeric):
-                parts.append(value.values)
+                parts.append(contrast[values[code].categorical().codes])
+            elif code in numeric:
+                parts.append(numeric[code])
         return row_products(parts)
+
+
+def numeric_factors(term: Iterable[str], values: Mapping[str, Value]) -> dict[str, FloatArray]:
+    """Return a term's numeric factors. If the values hold a `Product` of some, it replaces them."""
+    numeric = {code: each.values for code in term if isinstance(each := values[code], Numeric)}
+    products = [k for k in values.values() if isinstance(k, Product) and k.factors <= {*numeric}]
+    if not products:
+        return numeric
+    product = max(products, key=lambda each: len(each.factors))
+    others = {code: each for code, each in numeric.items() if code not in product.factors}
+    return {min(product.factors): product.values, **others}
 
 
 def row_products(parts: Sequence[FloatArray]) -> FloatArray:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ivjack._typing import FloatArray, IntArray, Matrix, Rows
-from ivjack.formula.coding import code_terms, row_products
+from ivjack.formula.coding import code_terms, numeric_factors, row_products
 from ivjack.formula.parsing import Term
 from ivjack.formula.values import Categorical, Numeric, Value
 from ivjack.projection import Span, check_dense_size, codes
@@ -67,7 +67,7 @@ def span_of_terms(
     factors, dense = [], []
     slopes: dict[frozenset[str], list[FloatArray]] = {}
     for term in terms:
-        numeric = [value.values for code in term if isinstance(value := values[code], Numeric)]
+        numeric = [*numeric_factors(term, values).values()]
         if not numeric:
             factors.append(cell_codes(term, values, nobs))
             continue

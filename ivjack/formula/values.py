@@ -40,6 +40,13 @@ class Numeric:
 
 
 @dataclass(frozen=True)
+class Product(Numeric):
+    """The product of some numeric factors, for rows of means: it is not the product of theirs."""
+
+    factors: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
 class Categorical:
     codes: IntArray
     """Positions in ``levels``; -1 where missing."""

@@ -32,8 +32,8 @@ from ivjack.partitioned.source import Source
 from ivjack.projection import scale_rows
 from ivjack.projection.blockwise import Clustered
 
-Coder = Callable[[list[Miniature]], Variables]
-"""Codes a formula on the rows of some miniatures, with the levels of the first."""
+Coder = Callable[[Miniature], Variables]
+"""Codes the formula on the miniature of some of the rows."""
 
 
 @dataclass(frozen=True)
@@ -89,8 +89,6 @@ class PartitionedDesign(Design):
     @cached_property
     def without_unit_leverage(self) -> Subsample | None:
         source, space = self.source, self._space
-        if source.filter is not None:  # dropping such rows leaves the others' leverages as they are
-            return None
         if (bounds := space.leverage_bounds()).max() < UNIT_LEVERAGE:
             return None
         is_kept, powers = tall(space.weight(WHOLE) < UNIT_LEVERAGE), None
@@ -106,16 +104,15 @@ class PartitionedDesign(Design):
             if self.instruments.leverage.max() < UNIT_LEVERAGE:
                 return None
             rest = cast(Digest, source.answer(request, can_wait=False))
-        only = Filter(source.miniature.locator, is_kept.step)
-        lower = Source(source.partitions, source.reader, Miniature(rest), powers, only)
-        return Subsample(self._on(lower), cast(Rows, is_kept))
+        filters = (*source.filters, Filter(source.miniature.locator, is_kept.step))
+        lower = self._on(Source(source.partitions, source.reader, Miniature(rest), powers, filters))
+        return lower.without_unit_leverage or Subsample(lower.check(), cast(Rows, is_kept))
 
     def _on(self, lower: Source) -> Design:
-        # As in memory, the terms keep the columns that they have on the whole sample.
-        variables = self._coder([self.source.miniature, lower.miniature])
-        rows = len(self.source.miniature.cell) + np.arange(len(lower.miniature.cell))
-        dropped = {**self.variables.rows.dropped, "leverage 1": self.nobs - lower.nobs}
-        return PartitionedDesign(lower, variables.take(rows, ""), dropped, self._coder).check()
+        variables = self._coder(lower.miniature)
+        dropped = dict(self.variables.rows.dropped)
+        dropped["leverage 1"] = dropped.get("leverage 1", 0) + self.nobs - lower.nobs
+        return PartitionedDesign(lower, variables, dropped, self._coder)
 
     def fits_each_cluster(self, labels: IntArray) -> bool:
         small, multiples = self._small, cast(TallLabels, labels).random_multiples()
@@ -144,4 +141,4 @@ class PartitionedDesign(Design):
         return {}
 
     def __getstate__(self) -> Never:
-        raise needs_rows("Saving a model without its results")
+        raise needs_rows("Saving or copying anything but the results")

@@ -18,7 +18,7 @@ from ivjack.formula.parsing import Formula, Term, parse_effects, parse_iv, term_
 from ivjack.formula.roles import check_roles
 from ivjack.formula.sample import MISSING_POLICIES, Sample
 from ivjack.formula.table import RowSelection, Table
-from ivjack.formula.values import Categorical, Numeric, Value, boxed, read_value
+from ivjack.formula.values import Categorical, Numeric, Product, Value, boxed, read_value
 from ivjack.partitioned.design import PartitionedDesign
 from ivjack.partitioned.first_pass import survey
 from ivjack.partitioned.miniature import Miniature
@@ -77,27 +77,10 @@ def design_from_formula(
     reader = Reader(sources, terms, frozenset(c for term in exogenous for c in term), weights)
 
     tally, digest, powers = survey(partitions, reader, missing)
-    schema, miniature = digest.schema, Miniature(digest)
-    for factors in schema.columns.values():
-        if len(factors) > 1:
-            product = " * ".join(f"({expressions[code].code})" for code in factors)
-            expressions[term_name(factors)] = Expression.bind(f"I({product})", table, namespace)
-    coder = _Coder(formula, _with_products(parsed, schema), asked, expressions, absorb_unasked)
+    miniature = Miniature(digest)
+    coder = _Coder(formula, parsed, asked, expressions, absorb_unasked, miniature)
     source = Source(partitions, reader, miniature, powers)
-    return PartitionedDesign(source, coder([miniature]), tally.dropped, coder)
-
-
-def _with_products(parsed: Formula, schema: Schema) -> Formula:
-    """Give each term one numeric factor at most: the product of those that it has."""
-
-    def merged(term: Term) -> Term:
-        numeric = schema.numeric_in(term)
-        name = term_name(schema.columns[frozenset(numeric)]) if numeric else ""
-        return tuple(dict.fromkeys(name if code in numeric else code for code in term))
-
-    sides = (parsed.controls, parsed.endogenous, parsed.instruments)
-    controls, endogenous, instruments = (tuple(map(merged, side)) for side in sides)
-    return Formula(parsed.outcome, controls, endogenous, instruments)
+    return PartitionedDesign(source, coder(miniature), tally.dropped, coder)
 
 
 @dataclass(frozen=True)
@@ -109,9 +92,17 @@ class _Coder:
     asked: Mapping[Term, tuple[str, ...]]
     expressions: dict[str, Expression]
     absorb_unasked: bool
+    whole: Miniature
 
-    def __call__(self, miniatures: list[Miniature]) -> Variables:
-        whole = miniatures[0].digest
+    def __call__(self, miniature: Miniature) -> Variables:
+        if miniature is self.whole:
+            return self._on([miniature])
+        # As in memory, the terms keep the columns that they have on the whole sample.
+        rows = len(self.whole.cell) + np.arange(len(miniature.cell))
+        return self._on([self.whole, miniature]).take(rows, "")
+
+    def _on(self, miniatures: list[Miniature]) -> Variables:
+        whole = self.whole.digest
         places = [whole.keys.find(each.digest.keys)[each.cell] for each in miniatures[1:]]
         cell = np.concatenate([miniatures[0].cell, *places])
         numbers = np.vstack([each.numbers() for each in miniatures])
@@ -131,13 +122,23 @@ class _Coder:
         return replace(variables, excluded=_without_sparse_slopes(variables.excluded))
 
     def _numeric(self, schema: Schema, numbers: FloatArray) -> dict[str, Value]:
-        values: dict[str, Value] = {}
+        # A factor that stands only in products is known by its kind alone.
+        values: dict[str, Value] = {
+            code: Numeric(np.broadcast_to(np.nan, (len(numbers), kind.width)), kind.is_boolean)
+            for code, kind in schema.kinds.items()
+            if kind.width
+        }
         start = 0
-        for first, *others in schema.columns.values():
-            width, is_boolean, _ = schema.kinds[first]
-            columns = np.array(numbers[:, start : start + width])
-            values[term_name((first, *others))] = Numeric(columns, is_boolean and not others)
-            start += width
+        for factors, term in schema.columns.items():
+            kind = schema.kinds[term[0]]
+            columns = np.array(numbers[:, start : start + kind.width])
+            is_product = len(term) > 1
+            values[term_name(term)] = (
+                Product(columns, factors=factors)
+                if is_product
+                else Numeric(columns, kind.is_boolean)
+            )
+            start += kind.width
         return values
 
     def _labelled(self, miniature: Miniature, cell: IntArray) -> dict[str, Value]:

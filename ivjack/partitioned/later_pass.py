@@ -44,7 +44,7 @@ class Answers(NamedTuple):
 @dataclass(frozen=True)
 class LaterPass:
     reader: Reader
-    filter: Filter | None
+    filters: tuple[Filter, ...]
     locator: Locator
     requests: Sequence[Request]
 
@@ -55,8 +55,8 @@ class LaterPass:
 
     def on(self, partition: pd.DataFrame) -> Answers | None:
         rows = self.full_reader.read(partition).rows
-        if rows and self.filter:
-            rows = self.filter.apply(rows)
+        for each in self.filters:
+            rows = rows and each.apply(rows)
         if rows is None:
             return None
         parts = self.locator.of_rows(rows, max(each.step.width for each in self.requests))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ivjack._typing import FloatArray, Rows
+from ivjack.exceptions import listing
 from ivjack.formula.expression import Expression
 from ivjack.formula.parsing import Term, term_name
 from ivjack.formula.sample import RowMask, Tally
@@ -35,8 +36,12 @@ class Kind(NamedTuple):
     is_boolean: bool = False
     is_declared: bool = False
     """Whether its dtype is ``category``."""
+    order: tuple[object, ...] = ()
+    """Its categories, if they are ordered."""
 
     def __str__(self) -> str:
+        if self.order:
+            return f"the ordered categories {listing(self.order)}"
         if self.is_boolean or self.is_declared:
             return "True and False" if self.is_boolean else "categories"
         return {0: "labels", 1: "numbers"}.get(self.width, f"{self.width} columns")
@@ -139,8 +144,10 @@ class Reader:
         return self.weights is None and self.exogenous <= set(schema.labelled)
 
     def read(self, partition: pd.DataFrame) -> Read:
-        given, index = Table(partition), pd.RangeIndex(len(partition))
-        frame = pd.DataFrame({name: given[name].set_axis(index) for name in self.names}, copy=False)
+        given = Table(partition)
+        frame = pd.DataFrame(
+            {name: given[name] for name in self.names}, partition.index, copy=False
+        )
         if not len(frame):
             return Read(frame, {}, Tally(), None)
         table, raws = Table(frame), {}
@@ -187,5 +194,7 @@ class Reader:
             if not (is_boolean(column) and code in self.exogenous):
                 return Kind(1, is_boolean(column)), numbers[:, None]
             return Kind(0, is_boolean=True), read_categorical(column, code)
-        is_declared = isinstance(as_series(column).dtype, pd.CategoricalDtype)
-        return Kind(0, is_declared=is_declared), read_categorical(column, code)
+        value, dtype = read_categorical(column, code), as_series(column).dtype
+        if not isinstance(dtype, pd.CategoricalDtype):
+            return Kind(0), value
+        return Kind(0, is_declared=True, order=tuple(value.levels if dtype.ordered else ())), value

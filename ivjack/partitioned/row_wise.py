@@ -1,6 +1,6 @@
 """Refuse an expression whose value in one row depends on other rows.
 
-Known functions are refused by name before any data are read. object other expression must give the
+Known functions are refused by name before any data are read. Every other expression must give the
 same values in each partition, in its reversed halves, and beside rows of other partitions.
 """
 
@@ -13,7 +13,7 @@ import pandas as pd
 
 from ivjack.formula.expression import Expression
 from ivjack.formula.table import Table
-from ivjack.formula.values import is_partitioned, unboxed
+from ivjack.formula.values import is_partitioned, numbers_in, unboxed
 
 _ACROSS_ROWS = {
     *("shift", "diff", "pct_change", "roll", "rolling", "expanding", "ewm", "rank", "groupby"),
@@ -74,12 +74,22 @@ class Witnesses:
     def merge(self, other: "Witnesses", expressions: Mapping[str, Expression]) -> "Witnesses":
         values = {code: _stacked(each, other.values[code]) for code, each in self.values.items()}
         both = Witnesses(_stacked(self.frame, other.frame), values)
-        both._check(expressions)
+        try:
+            both._check(expressions)
+        except ValueError as error:
+            for name, dtype in self.frame.dtypes.items():
+                if (dtype.kind, other.frame[name].dtype.kind) in (("i", "f"), ("f", "i")):
+                    raise TypeError(
+                        f"{name} holds integers in one partition and floats in another, as when "
+                        "only some have missing values, and an expression tells them apart. Give "
+                        'it one type, as with astype("Int64").'
+                    ) from error
+            raise
         return both._ends()
 
     def _take(self, rows: slice | list[int]) -> "Witnesses":
         values = {code: each.iloc[rows] for code, each in self.values.items()}
-        return Witnesses(self.frame.iloc[rows].reset_index(drop=True), values)
+        return Witnesses(self.frame.iloc[rows], values)
 
     def _ends(self) -> "Witnesses":
         rows = range(len(self.frame))
@@ -100,12 +110,10 @@ def _as_frame(raw: object) -> pd.DataFrame:
 
 
 def _stacked(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-    # Through rows of objects, a column that is all missing keeps the other's type.
     if first.dtypes.equals(second.dtypes):
-        return pd.concat([first, second], ignore_index=True)
-    return pd.concat(
-        [first.astype(object), second.astype(object)], ignore_index=True
-    ).infer_objects()
+        return pd.concat([first, second])
+    # Through objects, a column that is all missing takes the other's type.
+    return pd.concat([first.astype(object), second.astype(object)]).infer_objects()
 
 
 def _agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
@@ -117,7 +125,7 @@ def _agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     one, other = (each.to_numpy()[is_known] for each in (first, second))
     if (one == other).all():
         return True
-    try:
-        return np.allclose(one.astype(float), other.astype(float), rtol=1e-12, atol=0)
-    except (TypeError, ValueError):
+    numbers = [numbers_in(pd.Series(each)) for each in (one, other)]
+    if numbers[0] is None or numbers[1] is None:
         return False
+    return np.allclose(numbers[0], numbers[1], rtol=1e-12, atol=0)

@@ -48,7 +48,11 @@ class Partitions:
         self.passes += 1
         columns = [name for name in dict.fromkeys(names) if name in self.frame.columns]
         shared = delayed(job, traverse=False)
-        level = [delayed(_on)(shared, each) for each in self.frame[columns].to_delayed()]
+        try:
+            partitions = self.frame[columns].to_delayed()
+        except ValueError:  # Dask cannot push the choice of columns through categorize
+            partitions = self.frame.to_delayed()
+        level = [delayed(_on)(shared, each) for each in partitions]
         marks = [delayed(_mark)(each) for each in level]
         while len(level) > 1:
             pairs = zip(level[::2], level[1::2], strict=False)

@@ -30,7 +30,7 @@ class Source:
     miniature: Miniature
     powers: Powers | None
     """If they can stand in for the rows."""
-    filter: Filter | None = None
+    filters: tuple[Filter, ...] = ()
     is_rehearsing: bool = False
     _known: dict[bytes, object] = field(default_factory=dict)
     _waiting: dict[bytes, Request] = field(default_factory=dict)
@@ -94,7 +94,7 @@ class Source:
         """Pass over the data, and check that they are those of the first pass."""
         digest = self.miniature.digest
         check = Total(Step(_squares, Part, degree=2), (len(digest.means),))
-        job = LaterPass(self.reader, self.filter, self.miniature.locator, [*requests, check])
+        job = LaterPass(self.reader, self.filters, self.miniature.locator, [*requests, check])
         if (found := self.partitions.fold(job, job.full_reader.names)) is None:
             raise ValueError(CHANGED)
         spread = np.sqrt((digest.roots**2).sum(axis=(0, 1)))
