@@ -15,7 +15,8 @@ class LiteralBootstrap:
         self.kappa, self.scores = kappa or (lambda liml: 1.0), scores
         self.M_W, self.M = (
             np.eye(len(y)) - basis @ basis.T
-            for basis in (linalg.orth(self.W), linalg.orth(np.hstack([self.W, self.Z])))
+            for columns in (self.W, np.hstack([self.W, self.Z]))
+            for basis in [linalg.orth(columns) if columns.size else columns]
         )
         self.H = self.M_W - self.M
         values, vectors = np.linalg.eigh(self.H)

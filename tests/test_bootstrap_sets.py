@@ -156,3 +156,9 @@ def test_a_null_without_a_first_stage_leaves_no_sliver(data):
     results = ivjack.tsls("y ~ 0 + [treated ~ offered]", data)
     ((low, high),) = results.conf_set("bootstrap", reps=199).intervals
     assert low < results.params["treated"] < high
+
+
+def test_an_unbounded_set_for_one_of_several_regressors_is_not_blamed_on_the_instruments(data):
+    results = ivjack.tsls("y ~ w + [x + x2 ~ z3 + z4 + z5]", data)
+    region = results.conf_set("bootstrap", param="x", reps=199)
+    assert not region.is_bounded and "need not mean weak instruments" in region.remark

@@ -363,3 +363,27 @@ def test_what_is_not_iv_results_with_data_is_refused(data):
 def test_the_recommended_set_covers(shape, effects, strength):
     rate = coverage(shape, effects, strength, reps=100)[0]
     assert rate >= 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / 100)
+
+
+@pytest.mark.parametrize("absorb", [None, "shift"])
+def test_a_row_of_a_left_out_cluster_moves_the_estimate_by_itself(absorb):
+    data = samples.frame(600).assign(shift=np.arange(600) // 12)
+
+    def estimate(rows):
+        return fit("ujive", "y ~ w + [x ~ C(judge)]", rows, groups="shift", absorb=absorb)
+
+    rows = diagnose(estimate(data)).influence.query("unit == 'row'")
+    refits = [estimate(data.drop(label)).params["x"] for label in rows["label"]]
+    assert list(rows["without"]) == approx(refits, abs=0.15 * rows["change"].abs().max())
+
+
+def test_nothing_that_follows_the_judges_own_clusters_is_listed_as_valid():
+    results = fit("tsls", FORMULA, samples.frame(600), **clustered("judge"))
+    assert "Fuller: its errors would follow clusters that hold" in str(diagnose(results))
+    (caution,) = results.report.cautions
+    assert "Clustering by judge" in caution and "bootstrap" not in caution
+
+
+def test_2sls_replaces_liml_for_judges_where_ujive_cannot_follow_the_errors():
+    results = fit("liml", FORMULA, samples.frame(600), **clustered(["cluster", "a"]))
+    assert "Report 2SLS in place of LIML" in " ".join(str(diagnose(results)).split())

@@ -314,3 +314,14 @@ def test_count_nested_needs_clusters(data):
         ivjack.tsls(TWO, data, cov_kwds={"count_nested": False})
     with pytest.raises(TypeError, match="True or False"):
         ivjack.tsls(TWO, data, cov_type="cluster", cov_kwds={"groups": "a", "count_nested": "no"})
+
+
+def test_a_suspect_term_may_name_its_factors_in_any_order(data):
+    results = ivjack.tsls("y ~ [x ~ z1 + z3 + z2:C(c)]", data)
+    tests = [results.test_overid("c", suspects=name) for name in ("z2:C(c)", "C(c):z2")]
+    assert tests[0].statistic == tests[1].statistic
+
+
+def test_gmm_says_when_its_clusters_are_few(data):
+    results = ivjack.gmm("y ~ [x ~ z1 + z2]", data, cov_type="cluster", cov_kwds={"groups": "a"})
+    assert "5 clusters are few" in " ".join(results.report.cautions)

@@ -148,3 +148,16 @@ def test_the_results_may_lose_their_data_afterwards(data):
 def test_bad_input_is_refused(data, arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sensitivity(ivjack.tsls(FORMULA, data), **arguments)
+
+
+@pytest.mark.parametrize("name", ["tsls", "ujive"])
+def test_clusters_stay_those_of_the_fit_when_the_users_array_changes(data, name):
+    labels = data["cluster"].to_numpy().copy()
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": labels}}
+    results = getattr(ivjack, name)(
+        "y ~ w + [x ~ z1 + z2]", data, **(options if name == "tsls" else {"groups": labels})
+    )
+    before = ivjack.sensitivity(results, {"z1": (0.1, 0.1)}).conf_set.intervals
+    labels[:] = data["judge"]
+    assert ivjack.sensitivity(results, {"z1": (0.1, 0.1)}).conf_set.intervals == before
+    assert results.fit(use_t=True).n_clusters == 40

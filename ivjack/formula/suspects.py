@@ -56,8 +56,8 @@ def named_columns(variables: Variables, names: Sequence[str]) -> FloatArray:
 
 
 def _plain(name: str) -> str:
-    """Formulas space their terms in their own way."""
-    return "".join(name.split())
+    """Formulas space their terms in their own way, and factors may come in any order."""
+    return ":".join(sorted("".join(name.split()).split(":")))
 
 
 def _place(variables: Variables, labels: list[str], name: str) -> int:

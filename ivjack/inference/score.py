@@ -64,7 +64,7 @@ class Score(_Homoskedastic):
     :math:`v'P_{\tilde D}v / \hat\sigma^2`, where :math:`\tilde D = P_\perp(D - v\,v'MD/v'Mv)`.
     """
 
-    name = "Kleibergen's LM test"
+    name = "Kleibergen LM test"
 
     def alone(self, place: int) -> Invertible:
         raise ValueError(self._joint_only('its objective has several minima; use "clr" or "ar"'))

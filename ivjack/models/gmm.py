@@ -97,6 +97,9 @@ class GMM(IVModel):
                 show(f"the residuals change by {change:.0e}")
         return resid, False
 
+    def cautions(self, errors: Errors) -> list[str]:
+        return self._few_units(errors)
+
     def biases(self, errors: Errors) -> list[str]:
         if many_instrument_bias(self.design, errors) > 1:
             return ["With this many instruments, GMM is biased towards OLS"]

@@ -1,5 +1,6 @@
 """What the estimators share that can leave out whole clusters."""
 
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 
@@ -34,6 +35,7 @@ class GroupedModel(IVModel):
 
     def _bind(self, design: Design) -> None:
         if self.groups is not None:
+            self.groups = deepcopy(self.groups)  # the user's array may change before a later fit
             design.excluded.check_exact("Leaving out clusters")
         design = design.leave_out_sample()
         self.leave_out = sample = LeaveOut.of(design, self._labels(design))

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import deepcopy
 from functools import cached_property
 from typing import Any, ClassVar, Never, Self
 
@@ -18,6 +19,7 @@ from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import invert_moments
 from ivjack.inference.methods import COEFFICIENT_TESTS
+from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import BaseModel
 from ivjack.models.estimate import Estimate
@@ -245,7 +247,8 @@ class IVModel(BaseModel):
         cov_type = self._cov_type(cov_type, unknown)
         if not isinstance(cov_kwds, Mapping | None):
             raise TypeError('cov_kwds must be a dict, such as {"groups": "state"}.')
-        cov_kwds = {**self._default_cov_kwds(cov_type), **(cov_kwds or {})}
+        # A copy, since later fits read the clusters again, and the user's array may change.
+        cov_kwds = {**self._default_cov_kwds(cov_type), **deepcopy(dict(cov_kwds or {}))}
         errors = self._errors(cov_type, cov_kwds)
         self.design.rehearse(lambda: self._results(errors, cov_kwds, use_t).report)
         return self._results(errors, cov_kwds, use_t)
@@ -361,6 +364,11 @@ class IVModel(BaseModel):
     def cautions(self, errors: Errors) -> list[str]:
         """Return other reasons to distrust the interval, each with its own advice."""
         return []
+
+    def _few_units(self, errors: Errors, remedy: str = "") -> list[str]:
+        """Return the `cautions` of a plain sandwich: few clusters or rows, and many controls."""
+        reference = Reference(self.design, errors, df_resid=self.design.df_resid)
+        return [*map(str, reference.cautions(1, "a Wald test", remedy))]
 
     def residuals_of(self, key: str, design: Design) -> FloatArray:
         """Return another estimator's residuals."""

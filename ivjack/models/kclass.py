@@ -10,13 +10,14 @@ import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.design import Design
+from ivjack.design.leave_out import BY_JUDGE
 from ivjack.exceptions import check_number
 from ivjack.inference.bekker import bekker_cov
+from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import LIML_RULE, KappaRule, solve_kclass
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.noise import leave_out_f
-from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
@@ -77,10 +78,11 @@ class KClassFamily(IVModel):
     def cautions(self, errors: Errors) -> list[str]:
         if errors.is_homoskedastic or errors.cov_type == "jackknife":
             return []
-        can_resample = len(errors.clusters) == 1 and not self.design.is_partitioned
-        remedy = 'The method "bootstrap" allows for that.' if can_resample else ""
-        reference = Reference(self.design, errors, df_resid=self.design.df_resid)
-        return [*map(str, reference.cautions(1, "a Wald test", remedy))]
+        if not self._few_units(errors) or self.design.is_partitioned or len(errors.clusters) != 1:
+            return self._few_units(errors)
+        if fits_each_cluster(self.design, errors):
+            return self._few_units(errors, f"{BY_JUDGE}.")
+        return self._few_units(errors, 'The method "bootstrap" allows for that.')
 
 
 class KClass(KClassFamily):

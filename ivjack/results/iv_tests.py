@@ -220,9 +220,9 @@ class IVTests(InvertingResults):
         if self._handed.kappa_rule is None:
             raise ValueError(
                 f"The bootstraps are for the k-class, such as tsls and liml, not for "
-                f"{self._handed.title}. A draw is made from the first stage as fitted to all rows, "
-                "which holds each row's own error: the very term that jackknife estimators and "
-                'their variances leave out. Use the method "auto".'
+                f"{self._handed.title}. Only it has a closed form in each draw; and a draw is made "
+                "from the first stage as fitted to all rows, which holds each row's own error: the "
+                'very term that jackknife estimators leave out. Use the method "auto".'
             )
         return self._handed.kappa_rule()
 

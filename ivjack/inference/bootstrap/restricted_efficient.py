@@ -1,6 +1,7 @@
 """The wild restricted efficient bootstrap."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -16,7 +17,7 @@ from ivjack.inference.bootstrap.wild_test import WildTest
 from ivjack.inference.coefficient_test import Intervals
 from ivjack.inference.directions import at_angle
 from ivjack.inference.efficient import fits_each_cluster
-from ivjack.inference.outcomes import TestResult
+from ivjack.inference.outcomes import ConfidenceSet, TestResult
 from ivjack.projection.small import inverse_form
 
 COVARIANCES = ("HC0", "HC1", "nonrobust", "cluster", "hte", "HAC")
@@ -39,6 +40,16 @@ class RestrictedEfficient(WildTest):
         single._place, single.origin, single.unit = place, self.origin[[place]], self.unit[[place]]
         single.tested = [self.tested[place]]
         return single
+
+    def describe(self, region: ConfidenceSet) -> ConfidenceSet:
+        region = super().describe(region)
+        if self._place is None or region.is_bounded:
+            return region
+        caveat = (
+            "An unbounded set need not mean weak instruments: far from the estimate, this test of "
+            'one regressor among several can lose its power. See the method "ar" with param='
+        )
+        return replace(region, remark=f"{region.remark}. {caveat}")
 
     @property
     def _tested(self) -> list[int]:

@@ -184,7 +184,11 @@ class UJIVEDeletion(Deletion):
         left = 1 - within(on_all, pivot)
         pivot /= np.where(left > NULL_EIGENVALUE, left, np.inf)
         # UJIVE drops what is left without a fit, such as the other case of a judge with two.
-        if (is_stranded := left <= NULL_EIGENVALUE).any():
+        is_stranded, labels = left <= NULL_EIGENVALUE, clustered.reduction.labels
+        if labels is not None and np.ptp(labels[rows]) == 0:
+            # A dummy within one cluster has no fit from the others, but the cluster's rest has.
+            is_stranded &= layout.owner != labels[rows[0]]
+        if is_stranded.any():
             lost = np.abs(clustered.lift(on_all * is_stranded))
             rows = np.union1d(rows, np.flatnonzero(lost > 1e-6))
         inner, outer = self._deleted(rows)

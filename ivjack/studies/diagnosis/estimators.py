@@ -76,10 +76,18 @@ class Estimators:
             better := self._fitted(UJIVE, is_needed=True)
         ):
             return better
+        # Rows that the user's estimator dropped would be back in the printed call.
+        has_dropped = bool({"leverage 1", CONFINED} & study.results.dropped.keys())
         if study.faults or _lacks_theory(study.model):
-            # Rows that the user's estimator dropped would be back in the printed call.
-            has_dropped = bool({"leverage 1", CONFINED} & study.results.dropped.keys())
             return None if has_dropped or study.fit.kind is TSLS else self._fitted(TSLS)
+        if self.drawback and study.effects_may_differ and not has_dropped:
+            plain = self._fitted(TSLS)
+            is_other = plain and (TSLS, plain.results.cov_type) != (
+                study.fit.kind,
+                study.errors.cov_type,
+            )
+            if is_other:
+                return plain
         if study.errors.is_homoskedastic:
             fit = replace(study.fit, cov_type=None, cov_kwds={})
             return Fitted(fit, study.model, fit.results(study.model, study.design))
@@ -110,6 +118,8 @@ class Estimators:
     def _following(self, kind: type[IVModel]) -> Fit:
         """Return a member of the k-class, with robust errors that follow the user's."""
         study, own = self.study, self.study.fit
+        if study.is_judge_design and study.confining:
+            raise Unsuitable("its errors would follow clusters that hold whole judges")
         if own.cov_type == "HAC":
             return Fit(kind, own.use_t, cov_type="HAC", cov_kwds=own.cov_kwds)
         clusters = own.clusters or tuple(study.clusters)
