@@ -12,16 +12,8 @@ PACKAGE = Path(ivjack.__file__).parent
 SOURCES = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
 LAYERS = [
     *("_typing", "_statsmodels", "exceptions", "parallel"),
-    *(
-        "projection",
-        "design",
-        "formula",
-        "partitioned",
-        "inference",
-        "results",
-        "plots",
-        "resampling",
-    ),
+    *("projection", "design", "formula", "partitioned"),
+    *("inference", "results", "plots", "resampling"),
     *("models", "semiparametric", "studies", "simulation"),
     *("api", "moved", "__init__", "__main__"),
 ]

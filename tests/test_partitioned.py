@@ -312,7 +312,7 @@ def test_saved_results_open_without_dask_and_hold_no_rows(tmp_path, formula, set
     assert b"dask" not in path.read_bytes() and b"partitioned" not in path.read_bytes()
 
 
-def test_parquet_on_threads_reads_only_what_the_formula_names(tmp_path):
+def test_parquet_on_threads(tmp_path):
     data = frame()
     dd.from_pandas(data, npartitions=4).to_parquet(tmp_path)
     before = data.copy()
@@ -353,7 +353,7 @@ def test_the_public_data(public_data, name, source, formula, absorb, cluster):
 def test_rows_may_come_in_many_blocks_and_in_the_order_of_their_cells(monkeypatch):
     monkeypatch.setattr(ivjack.partitioned.parts, "CACHED_CELLS", 0)
     monkeypatch.setattr(ivjack.partitioned.parts, "LEAST_ROWS", 37)
-    monkeypatch.setattr(ivjack.partitioned.parts, "PART_ENTRIES", 0)
+    monkeypatch.setattr(ivjack.partitioned.parts, "PART_ENTRIES", 1)
     monkeypatch.setattr(ivjack.projection.kernels, "BLOCK_ENTRIES", 64)
     for formula, settings in (CATEGORICAL[1], NUMERIC[0], NUMERIC[3]):
         assert_same(*both("jive", formula, frame(), **settings))

@@ -39,9 +39,8 @@ class Controls:
         self.absorbed: Projection | None = None
         if columns.indicators is None:
             self._use_dense(self.projection.dense)
-            if (effects := self.projection.indicators) is not None:
-                nothing = DenseBasis.of(Span(self.nobs), None, None)
-                self.absorbed = Projection(effects, nothing, effects.rank)
+            if self.projection.indicators is not None:
+                self.absorbed = self.projection.sparse_part
         elif columns.absorbed:
             # Taking out the absorbed effects fills in the indicators' zeros.
             check_dense_size(

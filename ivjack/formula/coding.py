@@ -49,6 +49,8 @@ class Block:
 def numeric_factors(term: Iterable[str], values: Mapping[str, Value]) -> dict[str, FloatArray]:
     """Return a term's numeric factors. If the values hold a `Product` of some, it replaces them."""
     numeric = {code: each.values for code in term if isinstance(each := values[code], Numeric)}
+    if len(numeric) < 2:
+        return numeric
     products = [k for k in values.values() if isinstance(k, Product) and k.factors <= {*numeric}]
     if not products:
         return numeric

@@ -21,7 +21,14 @@ from ivjack.formula.arithmetic import CALLED, STEP, Guard, compiled, plain
 from ivjack.formula.labels import are_numbers, conversion
 from ivjack.formula.spelling import check_comparisons, respelling
 from ivjack.formula.table import Table
-from ivjack.formula.values import check_finite, is_box, missing_rows, read_categorical, take_rows
+from ivjack.formula.values import (
+    boxed,
+    check_finite,
+    is_box,
+    missing_rows,
+    read_categorical,
+    take_rows,
+)
 
 State: TypeAlias = tuple[type, dict[str, object]]
 _FALLBACKS = {"np": np, **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}}
@@ -126,7 +133,7 @@ class Expression:
             reason = str(error).rstrip(".")
             raise ValueError(f"Cannot evaluate {self.code}: {reason}.{advice}") from error
         if is_box(raw):
-            return patsy.builtins.C(table.column_of(raw.data, self.code), raw.contrast, raw.levels)
+            return boxed(table.column_of(raw.data, self.code), raw.contrast, raw.levels)
         return table.column_of(raw, self.code)
 
     def _stateful(

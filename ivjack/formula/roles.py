@@ -10,7 +10,7 @@ import pandas as pd
 from ivjack.formula.expression import Expression
 from ivjack.formula.parsing import Formula, Term
 from ivjack.formula.table import Table
-from ivjack.formula.values import is_box
+from ivjack.formula.values import unboxed
 
 
 def check_roles(
@@ -86,7 +86,7 @@ def _is_row_by_row(code: str, table: Table, namespace: Mapping[str, object]) -> 
         raws = [expression.evaluate(k, namespace, slice(None), True) for k in (table, shuffled)]
     except ValueError:  # it holds only for the rows that are used, or in their order
         return False
-    first, second = (pd.DataFrame(raw.data if is_box(raw) else raw) for raw in raws)
+    first, second = (pd.DataFrame(unboxed(raw)) for raw in raws)
     try:
         return np.allclose(first.take(order).astype(float), second.astype(float), equal_nan=True)
     except (TypeError, ValueError):

@@ -17,6 +17,7 @@ from ivjack._typing import BoolArray, FloatArray, IntArray, Rows
 from ivjack.exceptions import counted, listing, needs_rows
 from ivjack.formula import contrasts
 from ivjack.formula.labels import are_numbers, conversion
+from ivjack.projection.codes import compact
 
 _OBJECT_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
@@ -124,7 +125,7 @@ def boxed(column: pd.Series, contrast: object, levels: object) -> object:
 
 
 def missing_rows(raw: Any) -> BoolArray:
-    missing = np.asarray(pd.isna(raw.data if is_box(raw) else raw))
+    missing = np.asarray(pd.isna(unboxed(raw)))
     return missing if missing.ndim == 1 else np.logical_or.reduce(missing, axis=1)
 
 
@@ -173,10 +174,8 @@ def _small_integers(column: pd.Series) -> Categorical | None:
     least, most = int(values.min()), int(values.max())
     if most - least > len(values):
         return None
-    steps, is_used = np.subtract(values, least, dtype=np.intp), np.zeros(most - least + 1, bool)
-    is_used[steps] = True
-    codes = steps if is_used.all() else (np.cumsum(is_used) - 1)[steps]
-    return Categorical(codes, [*(np.flatnonzero(is_used) + least).tolist()])
+    steps = np.subtract(values, least, dtype=np.intp)
+    return Categorical(compact(steps), [*(np.flatnonzero(np.bincount(steps)) + least).tolist()])
 
 
 def read_matrix(raw: Any, name: str) -> FloatArray:

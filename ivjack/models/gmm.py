@@ -14,9 +14,10 @@ from ivjack.inference.efficient import EfficientStep, singular_reason
 from ivjack.inference.kclass import tsls_residuals
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
+from ivjack.models.covariances import sandwich
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
-from ivjack.models.iv import IVModel, sandwich
+from ivjack.models.iv import IVModel
 from ivjack.models.kclass import many_instrument_bias
 from ivjack.parallel import ongoing
 from ivjack.projection import Columns, NotPositiveDefinite

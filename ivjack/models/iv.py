@@ -1,7 +1,7 @@
 """The base of every instrumental-variable model."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
 from typing import Any, ClassVar, Never, Self
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ivjack._typing import Column, Data, FloatArray, SparseMatrix
 from ivjack.design import Design, Regression
 from ivjack.exceptions import REMOVED, ManyControlsWarning, listing, needs_rows, warn
-from ivjack.formula import variables_from_arrays, variables_from_formula
+from ivjack.formula import variables_from_arrays
 from ivjack.formula.from_formula import DATA_OPTIONS
 from ivjack.formula.values import is_partitioned
 from ivjack.inference.coefficient_test import CoefficientTest
@@ -22,8 +22,9 @@ from ivjack.inference.methods import COEFFICIENT_TESTS
 from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import BaseModel
+from ivjack.models.covariances import sandwich, undeclared
 from ivjack.models.estimate import Estimate
-from ivjack.partitioned import design_from_formula
+from ivjack.models.reading import read_design
 from ivjack.projection import Columns
 from ivjack.projection.kernels import block_diag
 from ivjack.projection.sampled.leverages import SAMPLING_NOTE
@@ -47,13 +48,6 @@ _ARGUMENTS = """
         Each row is multiplied by the root of its weight.
     missing : {"drop", "raise"}
         What to do with rows that have a missing value."""
-
-
-def read_design(formula: str, data: Data, **options: Any) -> Design:
-    """Return the unchecked design of a table in memory, or of a Dask data frame."""
-    if is_partitioned(data):
-        return design_from_formula(formula, data, **options)
-    return Design(variables_from_formula(formula, data, **options))
 
 
 class IVModel(BaseModel):
@@ -82,7 +76,7 @@ class IVModel(BaseModel):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "covariances" not in vars(cls) and not cls._is_ours() and hasattr(cls, "cov_types"):
-            cls.covariances = {name: _undeclared(cls, name) for name in cls.cov_types}
+            cls.covariances = {name: undeclared(cls, name) for name in cls.cov_types}
         if "key" in vars(cls):
             cls.estimators[cls.key] = cls
             cls.own_residuals_in = vars(cls).get("own_residuals_in", ())
@@ -390,32 +384,3 @@ class IVModel(BaseModel):
             block_diag(controls.inverse_gram, inverse),
             found=found,
         )
-
-
-def sandwich(model: IVModel, estimate: Estimate, errors: Errors) -> FloatArray:
-    """The plain sandwich, for any of ``"HC0"``, ``"HC1"``, ``"cluster"`` and ``"HAC"``."""
-    scores = estimate.instruments.scale_rows(estimate.resid)
-    return estimate.sandwich(errors.meat(scores, model.design.df_resid))
-
-
-def hte_sandwich(
-    model: IVModel, estimate: Estimate, errors: Errors, added: FloatArray
-) -> FloatArray:
-    """The sandwich whose slopes' scores gain each row's influence through the first stage.
-
-    That vanishes in large samples only if the effect is constant.
-    """
-    scores, count = estimate.instruments.scale_rows(estimate.resid), added.shape[1]
-    width = scores.width
-    adding = np.vstack([np.eye(width), np.eye(count, width, width - count)])
-    meat = errors.meat(Columns.of(scores, added), model.design.df_resid)
-    return estimate.sandwich(adding.T @ meat @ adding)
-
-
-def _undeclared(model: type[IVModel], cov_type: str) -> Callable[..., FloatArray]:
-    """Find a covariance of an outside estimator that lists ``cov_types`` in place of
-    `covariances`: the nearest method ``_cov_<name>`` or declaration, or else the sandwich."""
-    for own in map(vars, model.__mro__):
-        if found := own.get("covariances", {}).get(cov_type) or own.get(f"_cov_{cov_type}"):
-            return found
-    return sandwich

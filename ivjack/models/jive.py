@@ -14,9 +14,9 @@ from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.off_diagonal import OffDiagonalMoments
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
+from ivjack.models.covariances import hte_sandwich, sandwich
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
-from ivjack.models.iv import hte_sandwich, sandwich
 from ivjack.models.off_diagonal import OffDiagonalModel
 from ivjack.projection import Columns, scale_rows
 from ivjack.results.iv import IVResults

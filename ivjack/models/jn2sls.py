@@ -11,9 +11,10 @@ from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
+from ivjack.models.covariances import sandwich
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
-from ivjack.models.iv import IVModel, sandwich
+from ivjack.models.iv import IVModel
 from ivjack.models.kclass import TSLS
 from ivjack.projection.solvers.plans import WORKING_COPIES
 from ivjack.results.iv import IVResults

@@ -20,9 +20,10 @@ from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
+from ivjack.models.covariances import hte_sandwich, sandwich
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
-from ivjack.models.iv import IVModel, hte_sandwich, sandwich
+from ivjack.models.iv import IVModel
 from ivjack.projection import Columns, scale_rows
 from ivjack.results.handover import IVHandover
 from ivjack.results.iv import IVResults
@@ -78,8 +79,9 @@ class KClassFamily(IVModel):
     def cautions(self, errors: Errors) -> list[str]:
         if errors.is_homoskedastic or errors.cov_type == "jackknife":
             return []
-        if not self._few_units(errors) or self.design.is_partitioned or len(errors.clusters) != 1:
-            return self._few_units(errors)
+        cautions = self._few_units(errors)
+        if not cautions or self.design.is_partitioned or len(errors.clusters) != 1:
+            return cautions
         if fits_each_cluster(self.design, errors):
             return self._few_units(errors, f"{BY_JUDGE}.")
         return self._few_units(errors, 'The method "bootstrap" allows for that.')

@@ -14,10 +14,10 @@ from ivjack.inference.jackknife_score import ScoreMoments
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
+from ivjack.models.covariances import sandwich
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
 from ivjack.models.grouped import GroupedModel
-from ivjack.models.iv import sandwich
 from ivjack.projection import Columns, scale_rows
 from ivjack.results.iv import IVResults
 

@@ -133,13 +133,11 @@ class Tall(NDArrayOperatorsMixin, Deferred):
         """Return ``self' other``."""
         return self.source.answer(self.crossing(other))
 
-    def summing(self) -> Total:
-        return Total(Step(_sum, Part, self.step, degree=self.step.degree), self.shape[1:])
-
     def sum(self, axis: int | None = None) -> FloatArray:
         if axis != 0 and (axis, self.ndim) != (None, 1):
             raise needs_rows()
-        return self.source.answer(self.summing())
+        step = Step(_sum, Part, self.step, degree=self.step.degree)
+        return self.source.answer(Total(step, self.shape[1:]))
 
     def maximising(self) -> Total:
         return Largest(self.step, ())

@@ -60,12 +60,11 @@ class Space:
         step.width = values[0].size
         return step
 
-    def _of_effects(self, projection: Projection) -> FloatArray:
-        """Return the leverage that the sparse part gives a row of weight 1, by cell."""
-        cells = slice(self.miniature.cells)
-        if projection.indicators is None:
-            return np.zeros(self.miniature.cells)
-        return projection.indicators.leverage()[cells] / self.miniature.weights[cells]
+    @cached_property
+    def _of_effects(self) -> list[FloatArray]:
+        """The leverage that each projection's sparse part gives a row of weight 1, by cell."""
+        weights = self.miniature.weights[: self.miniature.cells]
+        return [each.sparse_part.leverage[: len(weights)] / weights for each in self._projections]
 
     def leverage_bounds(self) -> FloatArray:
         """Return for each cell what no row's leverage exceeds. If the rows share it, that is it."""
@@ -79,17 +78,16 @@ class Space:
             reach = reach[miniature.digest.group] * (miniature.digest.sizes > 1)
         of_dense = (np.linalg.norm(means, axis=1) + reach) ** 2
         heaviest = np.minimum(miniature.digest.mass, miniature.digest.extent.heaviest)
-        return heaviest * (self._of_effects(projection) + of_dense)
+        return heaviest * (self._of_effects[0] + of_dense)
 
-    def _leverage(self, projection: Projection) -> Step:
-        by_cell = self._of_effects(projection)
+    def _leverage(self, projection: Projection, by_cell: FloatArray) -> Step:
         basis = self.step_of(projection.dense.columns @ projection.dense.root)
         degree = 0 if self.source.shares_leverage else 2
         return Step(_leverage, Part, by_cell, basis if basis.width else None, degree=degree)
 
     @cached_property
-    def _leverages(self) -> tuple[Step, Step]:
-        return self._leverage(self._projections[0]), self._leverage(self._projections[1])
+    def _leverages(self) -> list[Step]:
+        return [*map(self._leverage, self._projections, self._of_effects)]
 
     def monomial(self, exponents: Monomial) -> Step:
         if exponents not in self._monomials:

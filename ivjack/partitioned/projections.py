@@ -13,11 +13,10 @@ from ivjack.partitioned.arrays import Tall, array, tall
 from ivjack.partitioned.linear import INFLATION, ONE, OWN, WHOLE, Linear, Monomial, Space, Weight
 from ivjack.partitioned.parts import Part, Step
 from ivjack.partitioned.requests import Total
-from ivjack.projection import Columns, Complement, Projection, Span, check_dense_size, scale_rows
+from ivjack.projection import Columns, Complement, Projection, check_dense_size, scale_rows
 from ivjack.projection.blockwise import Clustered
 from ivjack.projection.blockwise.blocks import NULL_EIGENVALUE, Blocks
 from ivjack.projection.blockwise.reduction import Reduction
-from ivjack.projection.dense import DenseBasis
 from ivjack.projection.sampled.leverages import Leverages
 
 ABSORB = "Absorb the categorical controls: then they take none."
@@ -32,24 +31,26 @@ class WithoutRows:
         raise needs_rows()
 
 
-class _Leverages(NamedTuple):
+class _WithInflation(NamedTuple):
+    """`Leverages` whose inflation is a `Weight` too, so that its sums are foreseen."""
+
     value: Tall
-    inflated: Tall | None = None
+    inflated: Tall
     probes: int = 0
 
     def inflation(self) -> Tall:
-        return 1 / (1 - self.value) if self.inflated is None else self.inflated
+        return self.inflated
 
 
 class TallProjection(WithoutRows, Projection):
     iterates = is_sampled = is_rough = False
 
-    def __init__(self, space: Space, small: Projection, leverages: _Leverages | None = None):
+    def __init__(self, space: Space, small: Projection, leverages: Leverages | None = None):
         vars(self).update(space=space, small=small, rank=small.rank, _leverages=leverages)
 
     space: Space
     small: Projection
-    _leverages: _Leverages | None
+    _leverages: Leverages | None
 
     @property
     def rough(self) -> Projection:
@@ -59,10 +60,7 @@ class TallProjection(WithoutRows, Projection):
     def leverages(self) -> Leverages:
         if self._leverages is None:
             raise needs_rows()
-        return cast(Leverages, self._leverages)
-
-    def check_exact(self, what: str, copies: float = 0) -> None:
-        """The miniature's factor is exact."""
+        return self._leverages
 
     def __matmul__(self, values: FloatArray) -> FloatArray:
         return array(self.space.linear(self.small @ tall(values).nearest()))
@@ -78,12 +76,6 @@ class TallProjection(WithoutRows, Projection):
         return TallProjection(self.space, self.small.reweighted(weights.cell_means()))
 
     @cached_property
-    def _effects(self) -> Projection:
-        """The sparse part alone."""
-        part, nothing = self.small.indicators, Span(len(self.space.miniature.cell))
-        return Projection(part, DenseBasis.of(nothing, None, None), part.rank if part else 0)
-
-    @cached_property
     def _dense(self) -> Tall:
         """The orthonormal columns of the dense part."""
         return self.space.linear(self.small.dense.columns @ self.small.dense.root)
@@ -92,9 +84,10 @@ class TallProjection(WithoutRows, Projection):
         """Multiply out ``(I + QQ') * (I + QQ')``, where I is a sparse part and Q a dense one."""
         assert isinstance(other, TallProjection)
         values = tall(np.hstack(columns.blocks))
-        form = self._with_dense(other, values, own_too=True)
-        form += other._with_dense(self, values, own_too=False)
-        if self._effects.rank and other._effects.rank:
+        with_effects, with_dense = self._with_dense(other, values)
+        mirrored = with_effects if other is self else other._with_dense(self, values)[0]
+        form = with_effects + with_dense + mirrored
+        if self.small.indicators and other.small.indicators:
             # Sparse parts see only the sums by cell, which the cells' own rows can carry.
             miniature, source = self.space.miniature, self.space.source
             check_dense_size(miniature.cells, values.shape[1], "the sums by cell", ABSORB, 4)
@@ -104,28 +97,29 @@ class TallProjection(WithoutRows, Projection):
                 carried = np.zeros((len(miniature.cell), values.shape[1]), order="F")
                 carried[: miniature.cells] = sums[: miniature.cells]
                 small = Columns.of(scale_rows(carried, 1 / miniature.weights))
-                form += self._effects.product_form(other._effects, small)
+                own = self.small.sparse_part
+                others = own if other is self else other.small.sparse_part
+                form += own.product_form(others, small)
         return columns.transformed(columns.transformed(form).T)
 
-    def _with_dense(self, other: "TallProjection", values: Tall, own_too: bool) -> FloatArray:
-        """Return the product form of this sparse part, or of the whole, and another dense part."""
+    def _with_dense(self, other: "TallProjection", values: Tall) -> FloatArray:
+        """Return the product forms of this sparse and this dense part with another dense part."""
         effects, width = self.small.indicators, values.shape[1]
-        levels, count = self._effects.rank, other.small.dense.rank
-        own = self.small.dense.rank * own_too
-        if not count or not levels + own:
-            return np.zeros((width, width))
-        check_dense_size(count * (levels + own), width, "the sums over pairs of rows", ABSORB, 4)
+        own, count = self.small.dense.rank, other.small.dense.rank
+        levels, forms = self.rank - own, np.zeros((2, width, width))
+        if not count or not self.rank:
+            return forms
+        check_dense_size(count * self.rank, width, "the sums over pairs of rows", ABSORB, 4)
         miniature, basis = self.space.miniature, None
         if effects is not None:
             basis = scale_rows(effects.basis(), 1 / miniature.scale)[: miniature.cells]
         sides = (self._dense.step if own else None, other._dense.step, values.step)
         step = Step(_directional_sums, Part, basis, *sides, degree=2 + values.step.degree)
-        form = np.zeros((width, width))
-        for sums in self.space.source.answer(Total(step, (count, levels + own, width))):
-            form += sums[levels:].T @ sums[levels:]
+        for sums in self.space.source.answer(Total(step, (count, self.rank, width))):
+            forms[1] += sums[levels:].T @ sums[levels:]
             if effects is not None:
-                form += sums[:levels].T @ effects.solve(sums[:levels])
-        return form
+                forms[0] += sums[:levels].T @ effects.solve(sums[:levels])
+        return forms
 
 
 def _directional_sums(
@@ -142,20 +136,18 @@ class TallComplement(WithoutRows, Complement):
     _is_difference = True
 
     def __init__(self, space: Space, outer: Projection, inner: Projection) -> None:
-        vars(self).update(outer=outer, inner=inner, leverages=_Leverages(space.weight(OWN)))
-
-    def __matmul__(self, values: FloatArray) -> FloatArray:
-        return self.outer @ values - self.inner @ values
+        vars(self).update(outer=outer, inner=inner, leverages=Leverages(array(space.weight(OWN))))
 
 
 def instruments_of(space: Space, small: Projection) -> TallProjection:
-    return TallProjection(space, small, _Leverages(space.weight(WHOLE), space.weight(INFLATION)))
+    leverages = _WithInflation(space.weight(WHOLE), space.weight(INFLATION))
+    return TallProjection(space, small, cast(Leverages, leverages))
 
 
 class TallControls(WithoutRows, Controls):
     def __init__(self, space: Space, small: Controls) -> None:
-        self._space, self._small = space, small
-        leverages = _Leverages(space.weight(WHOLE) - space.weight(OWN))
+        self._small = small
+        leverages = Leverages(space.weight(WHOLE) - space.weight(OWN))
         self.projection = TallProjection(space, small.projection, leverages)
         self.absorbed = small.absorbed and TallProjection(space, small.absorbed.exact)
         check_dense_size(small.nobs, small.basis.width, "the reported controls", ABSORB, 8)

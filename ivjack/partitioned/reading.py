@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ivjack._typing import FloatArray, Rows
+from ivjack._typing import FloatArray, IntArray, Rows
 from ivjack.exceptions import listing
 from ivjack.formula.expression import Expression
 from ivjack.formula.parsing import Term, term_name
@@ -103,6 +103,23 @@ class Evaluated:
     weights: FloatArray | None
     frame: pd.DataFrame
     """The further columns that were asked for, such as clusters."""
+
+    @cached_property
+    def _clusterings(self) -> dict[tuple[str, ...], tuple[Keys, IntArray]]:
+        return {}
+
+    def clusters(self, names: tuple[str, ...]) -> tuple[Keys, IntArray]:
+        """Return the combinations of some further columns' labels, and each row's place."""
+        if names not in self._clusterings:
+            factors = [read_categorical(self.frame[name], name, sort=False) for name in names]
+            for name, factor in zip(names, factors, strict=True):
+                if (factor.codes < 0).any():
+                    raise ValueError(
+                        f"The cluster variable {name!r} is missing in some used rows. Fill in the "
+                        "labels, or drop those rows."
+                    )
+            self._clusterings[names] = Keys.of(factors, self.keys.count).distinct()
+        return self._clusterings[names]
 
     def take(self, rows: Rows) -> "Evaluated":
         weights = None if self.weights is None else self.weights[rows]

@@ -1,15 +1,13 @@
 """The kinds of sum that a later pass can be asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.formula.values import read_categorical
 from ivjack.partitioned.digest import Digest
 from ivjack.partitioned.keys import Keys, added
 from ivjack.partitioned.parts import Part, Step, fingerprint
@@ -132,17 +130,6 @@ class ClusterSums(NamedTuple):
     """One column for each cluster."""
 
 
-def cluster_keys(frame: pd.DataFrame, names: Sequence[str]) -> Keys:
-    factors = [read_categorical(frame[name], name, sort=False) for name in names]
-    for name, factor in zip(names, factors, strict=True):
-        if (factor.codes < 0).any():
-            raise ValueError(
-                f"The cluster variable {name!r} is missing in some used rows. Fill in the labels, "
-                "or drop those rows."
-            )
-    return Keys.of(factors, len(frame))
-
-
 @dataclass(frozen=True, eq=False)
 class ByCluster(Request[ClusterSums]):
     """The sums of some columns within the combinations of the named columns' labels."""
@@ -159,7 +146,7 @@ class ByCluster(Request[ClusterSums]):
 
     def collector(self, rows: Evaluated | None) -> Collector:
         assert rows is not None
-        keys, cluster = cluster_keys(rows.frame, self.names).distinct()
+        keys, cluster = rows.clusters(self.names)
 
         def add(total: ClusterSums, part: Part) -> None:
             _add_at(total.sums, cluster[part.rows], self.step.on(part))

@@ -1,4 +1,4 @@
-"""One pass over the partitions. This is all that knows Dask."""
+"""One pass over the partitions. This is all that imports Dask."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class Partitions:
         from dask import delayed
 
         self.passes += 1
-        columns = [name for name in dict.fromkeys(names) if name in self.frame.columns]
+        columns = [name for name in names if name in self.frame.columns]
         shared = delayed(job, traverse=False)
         try:
             partitions = self.frame[columns].to_delayed()

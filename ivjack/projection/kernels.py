@@ -43,9 +43,11 @@ def check_dense_size(
         )
 
 
-def row_blocks(rows: int, width: int, least: int = 1) -> Iterator[slice]:
-    """Split rows into blocks of cache size, each of at least ``least`` rows."""
-    step = max(least, BLOCK_ENTRIES // max(width, 1))
+def row_blocks(
+    rows: int, width: int, least: int = 1, entries: int | None = None
+) -> Iterator[slice]:
+    """Split rows into blocks of cache size, or of so many entries, with at least ``least`` rows."""
+    step = max(least, (entries or BLOCK_ENTRIES) // max(width, 1))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 

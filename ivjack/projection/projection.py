@@ -43,6 +43,12 @@ class Projection:
         dense = DenseBasis.of(span, row_scale, indicators)
         return cls(indicators, dense, dense.rank + (indicators.rank if indicators else 0))
 
+    @property
+    def sparse_part(self) -> "Projection":
+        """The projection on the indicators alone."""
+        nothing = DenseBasis.of(Span(len(self.dense.columns)), None, None)
+        return Projection(self.indicators, nothing, self.indicators.rank if self.indicators else 0)
+
     def __matmul__(self, values: FloatArray) -> FloatArray:
         if self.indicators is None:
             return self.dense @ values

@@ -125,8 +125,8 @@ def _disagreement(design: Design, errors: Errors) -> float | None:
 
 def _weakness(judged: Judged, strength: Strength) -> str:
     design, errors = judged.design, judged.errors
-    given = " given the dependence between rows" if errors.is_dependent else ""
-    given *= not design.is_partitioned
+    follows_dependence = errors.is_dependent and not design.is_partitioned
+    given = " given the dependence between rows" if follows_dependence else ""
     weak = (
         f"The instruments are weak (leave-out F = {number(strength.f_stat, 2)}{given}, below "
         f"{strength.threshold:.2f}), so do not trust Wald intervals"

@@ -111,7 +111,8 @@ class IVResults(MakeTablesPlugin, IVTests):
 
     @property
     def _fitted(self) -> FloatArray:
-        return -self._resid + self._design.variables.outcome
+        resid = self._resid  # first, since it says why there are no rows
+        return self._design.variables.outcome - resid
 
     @labelled
     def resid(self) -> pd.Series:

@@ -11,7 +11,8 @@ from ivjack import plots
 from ivjack._typing import Column, Data, Effects, EvalEnv, FitOptions, Missing
 from ivjack.exceptions import check_choice, listing, names_keywords, unknown_name
 from ivjack.formula.values import is_partitioned
-from ivjack.models.iv import IVModel, read_design
+from ivjack.models.iv import IVModel
+from ivjack.models.reading import read_design
 from ivjack.results.iv import IVResults
 from ivjack.results.report import control_notes, instrument_facts, sample_facts
 from ivjack.results.saving import Saved, saved_as

@@ -16,7 +16,6 @@ from ivjack.projection.blockwise.route import Route
 from ivjack.projection.blockwise.row_sums import Summand, over_all_rows
 from ivjack.projection.columns import Columns
 from ivjack.projection.complement import Complement
-from ivjack.projection.kernels import one_hot
 from ivjack.projection.sampled.pair_sums import sampled_pair_sums
 
 _CORRECTION = "The correction for many controls"
@@ -101,7 +100,7 @@ class Clustered:
         """Sum the rows of the data within clusters, in the layout's order."""
         if self.reduction.labels is None:
             return columns
-        return columns.premultiply(one_hot(self.reduction.labels, self.layout.count).T.tocsr())
+        return columns.summed_within(self.reduction.labels)
 
     @cached_property
     def confined_rows(self) -> IntArray:

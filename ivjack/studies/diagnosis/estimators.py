@@ -82,11 +82,8 @@ class Estimators:
             return None if has_dropped or study.fit.kind is TSLS else self._fitted(TSLS)
         if self.drawback and study.effects_may_differ and not has_dropped:
             plain = self._fitted(TSLS)
-            is_other = plain and (TSLS, plain.results.cov_type) != (
-                study.fit.kind,
-                study.errors.cov_type,
-            )
-            if is_other:
+            has_same_errors = plain and plain.results.cov_type == study.errors.cov_type
+            if plain and not (study.fit.kind is TSLS and has_same_errors):
                 return plain
         if study.errors.is_homoskedastic:
             fit = replace(study.fit, cov_type=None, cov_kwds={})
