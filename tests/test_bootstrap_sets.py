@@ -8,6 +8,7 @@ import ivjack
 from ivjack.exceptions import ManyControlsWarning, UnequalEffectsWarning
 from ivjack.inference.bootstrap.inversion import NEARLY, Inversion
 from ivjack.inference.bootstrap.tails import Tails
+from tests import samples
 from tests.bootstrap_sizes import SETTINGS, Setting
 from tests.samples import assert_rate, slow
 
@@ -162,3 +163,11 @@ def test_an_unbounded_set_for_one_of_several_regressors_is_not_blamed_on_the_ins
     results = ivjack.tsls("y ~ w + [x + x2 ~ z3 + z4 + z5]", data)
     region = results.conf_set("bootstrap", param="x", reps=199)
     assert not region.is_bounded and "need not mean weak instruments" in region.remark
+
+
+def test_the_ar_set_for_one_regressor_lacks_the_bootstraps_far_pieces():
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
+    results = ivjack.tsls("y ~ w + [x + x2 ~ z1 + z2 + z3 + z4]", samples.frame(600, 35), **options)
+    assert results.first_stage().conditional_f.min() > 40
+    assert not results.conf_set("bootstrap", param="x2", reps=199).is_bounded
+    assert results.conf_set("ar", param="x2").is_bounded

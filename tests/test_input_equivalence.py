@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import ivjack
+from tests import samples
 from tests.samples import (
     ESTIMATORS,
     FORMULA,
@@ -341,3 +342,14 @@ def test_arrays_take_absorbed_effects(data):
     assert_same_results(results, ivjack.hful("y ~ w + [x ~ z1 + z2]", data, absorb="a + b"))
     direct = ivjack.ManyCovariates(data["y"], exog, "x", absorb=data["a"]).fit()
     assert_same(direct, ivjack.many_covariates("y ~ w + x + C(a)", data, target="x"))
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int64"])
+def test_many_whole_numbers_are_the_same_categories_as_their_nullable_twins(dtype):
+    data = samples.frame(12_000)
+    labels = (20 * data["judge"] - 110).astype(dtype)
+    ours, hashed = (
+        ivjack.tsls("y ~ C(label) + [x ~ z1]", data.assign(label=each)).params
+        for each in (labels, labels.astype("Int64"))
+    )
+    assert ours.equals(hashed)

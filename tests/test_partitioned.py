@@ -378,3 +378,8 @@ def test_an_outlier_that_hides_another(name):
     expected, found = both(name, "y ~ w + [x ~ C(judge)]", data)
     assert found.dropped["leverage 1"] == 2
     assert_same(expected, found)
+
+
+@pytest.mark.parametrize("name", ["liml", "hful", "ujive"])
+def test_slopes_by_category_that_are_sparse_in_memory(name):
+    assert_same(*both(name, "y ~ w + [x ~ C(cluster):z1 + C(judge)]", frame(800), absorb="a"))

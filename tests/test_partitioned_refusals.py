@@ -287,3 +287,16 @@ def test_types_that_would_change_a_number_must_agree_between_partitions():
     tables = [first.astype({"text": orders[0]}), second.query("c > 0").astype({"text": orders[1]})]
     with pytest.raises(TypeError, match="ordered categories r, q, p in one partition"):
         ivjack.tsls("y ~ C(text, Poly) + [x ~ z1]", Pieces(tables).frame)
+
+
+@pytest.mark.parametrize(
+    ("instruments", "message"),
+    [
+        ("C(unit):z1", f"with 600 slopes by category among its instruments {IN_MEMORY}"),
+        ("np.column_stack([z1, z2]):z3", "must each be one column"),
+    ],
+)
+def test_interactions_that_are_refused(instruments, message):
+    data = frame(1800).assign(unit=np.arange(1800) % 600)
+    with pytest.raises(ValueError, match=message):
+        ivjack.tsls(f"y ~ [x ~ {instruments}]", cut(data).frame)
