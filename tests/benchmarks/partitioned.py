@@ -24,7 +24,7 @@ ROWS, PER_FILE, JUDGES, CELLS = 200_000_000, 4_000_000, 2000, 500
 COLUMNS = ["y", "x", "judge", "cell"]
 JOBS = {
     "ujive": lambda df: ivjack.ujive("y ~ [x ~ C(judge)]", df, absorb="cell").bse,
-    # With its default of eight partial sums at a time, the workers run out of memory.
+    # With Dask's default split_every, the workers run out of memory.
     "sum by judge and cell": lambda df: (
         df[COLUMNS].groupby(["judge", "cell"]).sum(split_every=2).compute()
     ),
