@@ -24,6 +24,7 @@ __all__ = [
     "LabelWarning",
     "LeverageWarning",
     "ManyControlsWarning",
+    "NotApplicable",
     "PerfectFirstStageWarning",
     "PredictionWarning",
     "UnequalEffectsWarning",
@@ -80,7 +81,24 @@ class ConvergenceWarning(IVJackWarning, sm_exceptions.ConvergenceWarning):
     """An iteration stopped before it converged."""
 
 
-class Unavailable(ValueError, AttributeError):
+class NotApplicable(ValueError):
+    """A method does not exist for this design, or would not fit in memory. The message says why.
+
+    Summaries and `diagnose` skip a check that raises this, and say so. They catch nothing else.
+
+    Examples
+    --------
+    >>> import ivjack
+    >>> data, formula, _ = ivjack.simulation.HausmanEtAl().draw(seed=0)
+    >>> try:
+    ...     ivjack.tsls(formula, data).conf_set("tf")
+    ... except ivjack.exceptions.NotApplicable as reason:
+    ...     print(str(reason).split(",")[0])
+    The tF test does not apply: it is for one instrument
+    """
+
+
+class Unavailable(NotApplicable, AttributeError):
     """Refuses an attribute. ``hasattr`` says no, which is what table packages ask."""
 
 
@@ -135,9 +153,20 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def joined(words: Sequence[str]) -> str:
+    """Return "a", "a and b" or "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
 def counted(count: int, noun: str) -> str:
     """Return "1 row" or "2 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def as_clause(reason: object) -> str:
+    """Turn a sentence, such as an error's message, into the end of another sentence."""
+    text = str(reason).rstrip(".")
+    return text if text[:2].isupper() else text[:1].lower() + text[1:]
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[object]) -> str:

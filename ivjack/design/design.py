@@ -1,15 +1,17 @@
 """A model's variables with their projections: what every estimator and test starts from."""
 
+from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Rows
 from ivjack.design.regression import UNIT_LEVERAGE, Regression
 from ivjack.exceptions import (
+    NotApplicable,
     PerfectFirstStageWarning,
     counted,
     give,
@@ -19,6 +21,8 @@ from ivjack.exceptions import (
 from ivjack.projection import Complement, Projection, Span, codes, scale_rows
 from ivjack.projection.blockwise import Clustered
 from ivjack.projection.blockwise.route import key_of
+
+Value = TypeVar("Value")
 
 
 class Subsample(NamedTuple):
@@ -111,13 +115,13 @@ class Design(Regression):
     def check(self, role: str = "endogenous regressor") -> Self:
         """Refuse a model that is not identified."""
         if self.df_first_stage <= 0:
-            raise ValueError(
+            raise NotApplicable(
                 f"There are as many instruments and controls ({self.instruments.rank:,} by rank) "
                 f"as rows ({self.nobs:,}), so the first stage fits perfectly. Use fewer."
             )
         super().check(role)
         if self.k_instruments < self.k_endogenous:
-            raise ValueError(
+            raise NotApplicable(
                 f"The model is not identified: {counted(self.k_endogenous, role)} "
                 f"({listing(self.names.endogenous)}) but "
                 f"{counted(self.k_instruments, 'instrument')} by rank, once the controls are "
@@ -212,9 +216,25 @@ class Design(Regression):
         return self._clusterings[key]
 
     @cached_property
-    def noise_variances(self) -> dict[Clustered, FloatArray]:
-        """Where the jackknife score keeps its sums over pairs, which depend on y and D."""
+    def _memory(self) -> dict[Hashable, object]:
         return {}
+
+    def remembered(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Compute a costly value once, for all fits and tests that share this design."""
+        if key not in self._memory:
+            self._memory[key] = compute()
+        return cast(Value, self._memory[key])
+
+    def with_instruments(self, excluded: Span) -> "Design":
+        """Return the design with other excluded instruments, and the same factored controls."""
+        other = Design(replace(self.variables, excluded=excluded))
+        other.controls, other.joint, other.net = self.controls, self.joint, self.net
+        return other
+
+    def with_weighted_instruments(self, columns: FloatArray) -> "Design":
+        """Do as `with_instruments` for dense columns whose rows are already weighted."""
+        unweighted = columns if self.row_scale is None else scale_rows(columns, 1 / self.row_scale)
+        return self.with_instruments(Span(self.nobs, dense=(unweighted,)))
 
     def with_outcomes(self, outcome: FloatArray, endogenous: FloatArray) -> "Design":
         """Return the design for another unweighted y and D, with the same factorisation."""

@@ -14,6 +14,7 @@ from ivjack.exceptions import (
     IVJackWarning,
     LeverageWarning,
     ManyControlsWarning,
+    NotApplicable,
     VarianceWarning,
     check_choice,
     counted,
@@ -21,6 +22,7 @@ from ivjack.exceptions import (
 )
 from ivjack.projection import Span, codes
 from ivjack.projection.blockwise import Clustered
+from ivjack.projection.blockwise.route import key_of
 from ivjack.projection.kernels import one_hot
 
 BY_JUDGE = (
@@ -30,10 +32,6 @@ BY_JUDGE = (
 )
 NEGLIGIBLE_SLOPE = 0.02
 """What the controls may add to the first stage's slope on the usual measure of leniency."""
-
-
-class NoLeaveOutFit(ValueError):
-    """The rows that have a fit from other clusters do not identify the model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +49,19 @@ class LeaveOut:
     @classmethod
     def of(cls, design: Design, labels: IntArray | None = None) -> "LeaveOut":
         """Drop the rows of leverage 1, and those of instruments that vary in one cluster only."""
+        if labels is None:
+            return cls._found(design, None)
+
+        def smaller() -> "LeaveOut | None":
+            sample = cls._found(design, labels)
+            return None if sample.design is design else sample  # the design must not hold itself
+
+        return design.remembered(("leave-out sample", key_of(labels)), smaller) or cls(
+            design, labels
+        )
+
+    @classmethod
+    def _found(cls, design: Design, labels: IntArray | None) -> "LeaveOut":
         notices: tuple[IVJackWarning, ...] = ()
         if (lower := design.without_unit_leverage) is not None:
             notices = (design.unit_leverage_notice(lower.design.nobs),)
@@ -90,7 +101,9 @@ class LeaveOut:
         else:
             try:
                 return cls.of(design, clusters[0])
-            except ValueError as error:  # no fit from other clusters, or no room for their blocks
+            except (
+                NotApplicable
+            ) as error:  # no fit from other clusters, or no room for their blocks
                 reason = str(error)
         sample = cls.of(design)
         notice = VarianceWarning(
@@ -199,7 +212,7 @@ def _identified_on(design: Design, rows: IntArray) -> Design:
         rest = Design(design.variables.take(rows, "an instrument in one cluster"))
         if rest.k_instruments >= rest.k_endogenous:
             return rest.check()
-    raise NoLeaveOutFit(
+    raise NotApplicable(
         "The instruments each vary in one cluster only, as judges do when the clusters are judges "
         f"or courts, so no instrument is left once a row's own cluster is left out. {BY_JUDGE}."
     )

@@ -12,6 +12,7 @@ from ivjack.design.variables import Names, Variables
 from ivjack.exceptions import (
     CollinearityWarning,
     LeverageWarning,
+    NotApplicable,
     counted,
     listing,
     needs_rows,
@@ -170,7 +171,7 @@ class Regression:
         redundant = self.first_redundant(range(1, self.k_endogenous + 1))
         if redundant is not None:
             others = f" and the other {role}s" if redundant > 1 else ""
-            raise ValueError(
+            raise NotApplicable(
                 f"The controls{others} explain the {role} {self.names.endogenous[redundant - 1]} "
                 f"fully ({counted(self.nobs, 'row')}, {counted(self.k_controls, 'control')}), so "
                 "its effect is not identified. Remove it, or the controls that determine it."
@@ -190,7 +191,7 @@ class Regression:
     def check_inexact(self, what: str) -> None:
         """Refuse an exact fit, for whatever divides by the residuals' variance."""
         if self._is_exact:
-            raise ValueError(
+            raise NotApplicable(
                 f"The regressors explain the outcome {self.names.outcome} exactly, so {what} is "
                 "not defined. Check the formula."
             )

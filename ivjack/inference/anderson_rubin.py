@@ -67,10 +67,13 @@ class AndersonRubin(CoefficientTest):
     def _route(self) -> Route:
         return self._route_to(f"the {self.name}", Work(solves=3, residuals=len(self.axes)))
 
+    @cached_property
+    def _source(self) -> FloatArray:
+        return self.errors.joint_residuals(self.design, self.is_restricted)
+
     def _resid(self, combination: FloatArray) -> FloatArray:
         """Return what the variance is made from, for one combination of the axes or several."""
-        source = self.design.net if self.is_restricted else self.design.unexplained
-        return source @ (self.axes @ combination)
+        return self._source @ (self.axes @ combination)
 
     def _usual(self, combination: FloatArray) -> float:
         return self.design.first_stage_variance(self.axes @ combination)

@@ -1,7 +1,6 @@
 """C tests: how much some moments add to the test of the overidentifying restrictions."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from ivjack.projection import NotPositiveDefinite, Span
 def instruments_test(design: Design, errors: Errors, suspects: Sequence[str]) -> TestResult:
     """Test some instruments, given that the others are valid."""
     name, null = "C test of instruments", f"{listing(suspects)} is uncorrelated with the error"
-    trusted = _with_instruments(design, span_without(design.variables, suspects))
+    trusted = design.with_instruments(span_without(design.variables, suspects))
     if trusted.k_instruments < design.k_endogenous:
         reason = (
             f"the other instruments must identify the model, and they have rank "
@@ -33,15 +32,9 @@ def regressors_test(design: Design, errors: Errors, regressors: Sequence[str]) -
     """Test whether some endogenous regressors could serve as their own instruments."""
     chosen = [design.names.endogenous.index(name) for name in regressors]
     own = Span(design.nobs, dense=(design.variables.endogenous[:, chosen],))
-    whole = _with_instruments(design, design.variables.excluded + own)
+    whole = design.with_instruments(design.variables.excluded + own)
     null = f"{listing(regressors)} is exogenous"
     return _difference("C test of exogeneity", null, whole, design, errors)
-
-
-def _with_instruments(design: Design, excluded: Span) -> Design:
-    other = Design(replace(design.variables, excluded=excluded))
-    other.controls, other.joint, other.net = design.controls, design.joint, design.net
-    return other
 
 
 def _difference(name: str, null: str, whole: Design, trusted: Design, errors: Errors) -> TestResult:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, give
+from ivjack.exceptions import IVJackWarning, NotApplicable, give
 from ivjack.inference.outcomes import ConfidenceSet, TestResult, accepted_intervals
 from ivjack.inference.sandwich import Errors
 
@@ -88,7 +88,7 @@ class Invertible:
 
     def intervals(self, alpha: float) -> Intervals:
         if reason := self.obstacle():
-            raise ValueError(f"The {self.name} does not apply: {reason}.")
+            raise NotApplicable(f"The {self.name} does not apply: {reason}.")
         give(self.cautions())
         return self.accepted(alpha)
 
@@ -133,7 +133,7 @@ class CoefficientTest(Invertible):
 
     def alone(self, place: int) -> Invertible:
         """Return the test of one of several endogenous regressors, or say why there is none."""
-        raise ValueError(self._joint_only('use "auto"'))
+        raise NotApplicable(self._joint_only('use "auto"'))
 
     def _joint_only(self, reason: str) -> str:
         return (

@@ -58,6 +58,7 @@ class EfficientStep:
 
 def j_statistic(design: Design, errors: Errors, resid: FloatArray) -> float:
     """Return an `EfficientStep`'s objective alone, which needs nothing of the controls."""
+    resid = errors.scaled(design, resid, under_null=True)
     excluded = _basis(design, errors, resid, "Hansen's J test", 0)
     variance = errors.meat(excluded.scale_rows(resid), usual=resid @ resid / design.nobs)
     left = _minimum(inverse_root(variance).T @ excluded.cross(design.net))[1]

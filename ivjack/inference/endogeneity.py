@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.reference import Reference
@@ -29,7 +30,7 @@ def endogeneity_test(design: Design, errors: Errors, method: str, use_t: bool) -
     added = np.linalg.qr(added - regressors @ (regressors.T @ added))[0]
     outcome = design.net[:, 0]
     effects = outcome @ added
-    resid = outcome - regressors @ (outcome @ regressors) - added @ effects
+    resid: FloatArray = outcome - regressors @ (outcome @ regressors) - added @ effects
     df = design.df_resid - count
     if method == "wu_hausman":
         statistic = (effects @ effects / count) / (resid @ resid / df)
@@ -39,6 +40,9 @@ def endogeneity_test(design: Design, errors: Errors, method: str, use_t: bool) -
     errors = errors.robust
     if not errors.supports(count):
         return TestResult(name, null, reason="there are too few clusters")
+    if errors.kind.residual_power:
+        whole = design.with_weighted_instruments(np.hstack([regressors, added]))
+        resid = errors.scaled(whole, resid)
     meat = errors.meat(Columns.of(added).scale_rows(resid), df, usual=resid @ resid / df)
     if np.isnan(statistic := inverse_form(effects, meat)):
         return TestResult(name, null, reason="its variance estimate is not positive")

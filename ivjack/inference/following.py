@@ -6,8 +6,13 @@ import numpy as np
 
 from ivjack._typing import IntArray
 from ivjack.design import Design, LeaveOut
-from ivjack.design.leave_out import NoLeaveOutFit
-from ivjack.exceptions import IVJackWarning, ManyControlsWarning, VarianceWarning, check_choice
+from ivjack.exceptions import (
+    IVJackWarning,
+    ManyControlsWarning,
+    NotApplicable,
+    VarianceWarning,
+    check_choice,
+)
 from ivjack.inference.sandwich import Errors
 from ivjack.projection import codes
 
@@ -42,7 +47,7 @@ class Following:
         elif labels is not None:
             try:
                 sample = LeaveOut.of(design, labels)
-            except NoLeaveOutFit as error:
+            except NotApplicable as error:
                 obstacle = str(error)[0].lower() + str(error)[1:-1]
             else:
                 is_too_fine = not all(codes.is_spanned(labels, each) for each in errors.clusters)

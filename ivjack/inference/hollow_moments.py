@@ -4,6 +4,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import LeaveOut
+from ivjack.exceptions import NotApplicable
 from ivjack.projection.blockwise import Hollow
 from ivjack.projection.small import relative_eigen
 
@@ -12,7 +13,7 @@ def fuller_shifted(eigenvalue: float, c: float, nobs: int) -> float:
     """Return the eigenvalue of HLIM or FELIM with Fuller's modification."""
     shift = (1 - eigenvalue) * c / nobs
     if shift >= 1:
-        raise ValueError(f"c = {c:g} is too large for {nobs:,} rows; use 1.")
+        raise NotApplicable(f"c = {c:g} is too large for {nobs:,} rows; use 1.")
     return (eigenvalue - shift) / (1 - shift)
 
 

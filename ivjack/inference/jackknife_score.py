@@ -55,11 +55,12 @@ class ScoreMoments:
         # With one regressor, one set of sums serves every null and UJIVE's covariance. Counting
         # from the errors' own regression keeps the change of axes free of cancellation.
         slope = errors[:, 0] @ errors[:, 1] / (errors[:, 1] @ errors[:, 1] or 1.0)
-        known = sample.design.noise_variances
-        if clustered not in known:
-            known[clustered] = _noise(clustered, errors @ [[1, 0], [-slope, 1]], first_stage)
+        known = sample.design.remembered(
+            ("noise variance", clustered),
+            lambda: _noise(clustered, errors @ [[1, 0], [-slope, 1]], first_stage),
+        )
         change = np.array([[1, 0], [slope, 1]]) @ axes
-        self.noise = np.einsum("ia,ikjl,jb->akbl", change, known[clustered], change)
+        self.noise = np.einsum("ia,ikjl,jb->akbl", change, known, change)
 
     def variance(self, combination: FloatArray) -> FloatArray:
         """Return ``max(S - Q, Q)``. S counts Q twice, and the signal's part cannot be negative."""

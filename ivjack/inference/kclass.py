@@ -9,7 +9,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import listing
+from ivjack.exceptions import NotApplicable, listing
 from ivjack.projection.small import relative_eigen
 
 
@@ -37,7 +37,7 @@ def invert_moments(
     scaled = moments / norms / norms[:, None]
     sizes = np.linalg.svd(scaled, compute_uv=False) if np.isfinite(scaled).all() else np.zeros(1)
     if sizes[-1] <= max(1e-24, 1e-15 * sizes[0]):
-        raise ValueError(
+        raise NotApplicable(
             f"{what} has no solution here: the instruments do not predict "
             f"{listing(design.names.endogenous)}, or not each apart from the others."
         )
@@ -58,7 +58,7 @@ def liml_excess(design: Design, what: str, c: float = 0.0) -> float:
     if design.k_instruments > design.k_endogenous:
         share = relative_eigen(design.explained_gram, design.net_gram)[0][0]
     if share > 1 - 1e-14:
-        raise ValueError(
+        raise NotApplicable(
             f"The instruments reproduce the outcome {design.names.outcome} and the "
             f"endogenous regressors exactly, so {what} is not defined."
         )

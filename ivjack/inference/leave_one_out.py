@@ -5,6 +5,7 @@ import numpy as np
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.design.regression import UNIT_LEVERAGE
+from ivjack.exceptions import NotApplicable
 from ivjack.inference.kclass import tsls_slopes
 from ivjack.projection import Columns, scale_rows
 
@@ -45,7 +46,7 @@ class LeaveOneOut:
             grams[:, 0, 0] / whole[0, 0] if single else np.linalg.det(grams @ np.linalg.inv(whole))
         )
         if (kept < 1e-12).any():
-            raise ValueError(
+            raise NotApplicable(
                 f"Without row {design.variables.rows.index[kept.argmin()]!r} the model is not "
                 "identified, so 2SLS has no jackknife. Use other instruments or another cov_type."
             )

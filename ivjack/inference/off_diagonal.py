@@ -8,6 +8,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.design import Design
+from ivjack.exceptions import NotApplicable
 from ivjack.inference.hollow_moments import fuller_shifted
 from ivjack.inference.kclass import invert_moments
 from ivjack.projection import Columns, NotPositiveDefinite, scale_rows
@@ -109,7 +110,7 @@ def _smallest_eigenvalue(design: Design, what: str) -> tuple[float, OffDiagonalM
         if design.controls.absorbed is None or step < 1e-10 or previous <= step < 1e-6:
             return bound, moments
         usable, alpha = alpha, bound if bound < too_large else (alpha + too_large) / 2
-    raise ValueError(
+    raise NotApplicable(
         f"{what} has no solution here: an absorbed effect whose rows have leverages "
         "near 1 sets the smallest eigenvalue. Use ujive."
     )

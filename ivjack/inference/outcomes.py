@@ -66,14 +66,14 @@ class TestResult:
 
     @classmethod
     def f(
-        cls, name: str, null: str, statistic: float, df: int, df_denom: int | None, assumes: str
+        cls, name: str, null: str, statistic: float, df: int, df_denom: float | None, assumes: str
     ) -> "TestResult":
         """Refer to F, or without ``df_denom`` to its limit, chi2 divided by its degrees."""
         if df_denom is None:
             pvalue = float(special.chdtrc(df, df * max(statistic, 0.0)))
             return cls(name, null, float(statistic), pvalue, df, f"chi2({df}) / {df}", assumes)
         pvalue = float(special.fdtrc(df, df_denom, max(statistic, 0.0)))
-        label = f"F({df}, {df_denom})"
+        label = f"F({df}, {round(df_denom, 2)})"
         return cls(name, null, float(statistic), pvalue, (df, df_denom), label, assumes)
 
     def in_form(self, form: str) -> "TestResult":

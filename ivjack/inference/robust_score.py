@@ -12,7 +12,7 @@ from scipy import special
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, counted
+from ivjack.exceptions import IVJackWarning, NotApplicable, counted
 from ivjack.inference import conditional
 from ivjack.inference.anderson_rubin import AndersonRubin, unequal_effects, warn_undefined
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
@@ -107,7 +107,9 @@ class RobustScore(_Robust):
     name = "Robust LM test"
 
     def alone(self, place: int) -> Invertible:
-        raise ValueError(self._joint_only('its objective has several minima; use "ar" or "auto"'))
+        raise NotApplicable(
+            self._joint_only('its objective has several minima; use "ar" or "auto"')
+        )
 
     def _test(self, combination: FloatArray, null: str) -> TestResult:
         if np.isnan(statistic := self._parts(combination)[1]):
@@ -127,7 +129,7 @@ class RobustLikelihoodRatio(_Robust):
     name = "Robust conditional likelihood ratio test"
 
     def alone(self, place: int) -> Invertible:
-        raise ValueError(f"The {self.name} does not apply: {self.obstacle()}.")
+        raise NotApplicable(f"The {self.name} does not apply: {self.obstacle()}.")
 
     @cached_property
     def _total(self) -> float:

@@ -32,7 +32,7 @@ class RobustStage:
         is_restricted: bool = False,
     ) -> None:
         self.design, self.errors, self.combination = design, errors.robust, combination
-        self._source = design.net if is_restricted else design.unexplained
+        self._source = self.errors.joint_residuals(design, is_restricted)
         self._df_resid = None if is_restricted else design.df_first_stage
         self._usual = design.first_stage_variance(combination)
         self._route = Route(design, self.errors, what, work, self._df_resid)

@@ -1,33 +1,19 @@
 """What is assumed of the errors, and the variance of a sum of scores under that assumption."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray
-from ivjack.design import Regression
+from ivjack.design import Design, Regression
 from ivjack.design.nested import nested_count
-from ivjack.exceptions import check_count, unknown_name
+from ivjack.exceptions import check_count, joined, unknown_name
+from ivjack.inference.covariance import CLUSTER, STANDARD, Covariance, usual_meaning
 from ivjack.projection import Columns, codes
 
 ROUNDING_SHARE = 1e-13
 """Of the variance that independent, equal errors would give. Rounding leaves up to 1e-15."""
-_KEYS = {
-    "nonrobust": ("use_correction",),
-    "cluster": ("groups", "use_correction", "count_nested"),
-    "hte": ("groups", "use_correction", "count_nested"),
-    "HAC": ("maxlags", "use_correction"),
-}
-_WORDS = {
-    "nonrobust": "homoskedastic errors",
-    "bekker": "homoskedastic normal errors and many instruments (Bekker)",
-    "cse": "homoskedastic errors and many instruments (Hansen, Hausman and Newey)",
-    "many": "heteroskedasticity and many instruments",
-    "hte": "heteroskedasticity, many instruments and heterogeneous effects",
-    "leave_out": "heteroskedasticity and many controls (leave-out)",
-    "cjn": "heteroskedasticity and many controls (Cattaneo, Jansson and Newey)",
-}
 
 
 def without_rounding(cov: FloatArray, usual: FloatArray | float) -> FloatArray:
@@ -51,44 +37,61 @@ class Errors:
     """The clusters that the estimator leaves out, if it does."""
     uncounted: int = 0
     """How many effects the small-sample factor leaves out, as nested in the clusters."""
+    adjusts_df: bool = False
+    """Whether Wald tests take Bell and McCaffrey's degrees of freedom."""
+    declared: Covariance | None = field(default=None, repr=False)
+    """The estimator's own version of ``cov_type``. It is not saved; results attach it again."""
 
     @classmethod
-    def read(cls, cov_type: str, cov_kwds: Mapping[str, object], design: Regression) -> "Errors":
-        for key in cov_kwds:
-            if key not in _KEYS.get(cov_type, ()):
-                owners = [f'cov_type="{name}"' for name, keys in _KEYS.items() if key in keys]
-                if owners:
-                    raise ValueError(
-                        f"cov_kwds[{key!r}] needs {' or '.join(owners)}, not {cov_type!r}."
-                    )
-                raise ValueError(unknown_name("cov_kwds key", key, _KEYS.get(cov_type, ())))
-        is_clustered = cov_type == "cluster" or bool({"groups", "count_nested"} & set(cov_kwds))
-        by_default = is_clustered or cov_type in ("HC1", "nonrobust")
-        errors = cls(cov_type, use_correction=bool(cov_kwds.get("use_correction", by_default)))
+    def read(cls, kind: Covariance, cov_kwds: Mapping[str, object], design: Regression) -> "Errors":
+        """Check the options of a covariance, and read its clusters from the data."""
+        _check_keys(kind, cov_kwds)
+        if kind.needs_rows:
+            design.check_in_memory(f'cov_type="{kind.name}"')
+        is_clustered = kind.clusters == "required" or bool({"groups", "count_nested"} & {*cov_kwds})
+        corrects = kind.correction is not None and (kind.correction or is_clustered)
+        errors = cls(
+            kind.name,
+            use_correction=kind.corrects_always or bool(cov_kwds.get("use_correction", corrects)),
+            adjusts_df=_flag(cov_kwds, "dfadjust", kind.adjusts_df),
+            declared=kind,
+        )
         if is_clustered:
             if cov_kwds.get("groups") is None:
                 raise ValueError(
-                    f'cov_type="{cov_type}" needs cov_kwds={{"groups": "column name"}}'
-                    f"{'' if cov_type == 'cluster' else ' for these options'}."
+                    f'cov_type="{kind.name}" needs cov_kwds={{"groups": "column name"}}'
+                    f"{'' if kind.clusters == 'required' else ' for these options'}."
                 )
             clusters = tuple(design.variables.rows.clusters(cov_kwds["groups"]))
-            if not isinstance(counts := cov_kwds.get("count_nested", True), bool | np.bool_):
-                raise TypeError(f"count_nested must be True or False, not {counts!r}.")
-            if not counts:
+            if kind.residual_power and len(clusters) > 1:
+                raise ValueError(
+                    f'cov_type="{kind.name}" scales the residuals within one kind of cluster. For '
+                    'two kinds, use cov_type="cluster".'
+                )
+            if not (counts := _flag(cov_kwds, "count_nested", True)):
                 design.check_in_memory("count_nested=False")
             uncounted = 0 if counts else nested_count(design, clusters)
             return replace(errors, clusters=clusters, uncounted=uncounted)
-        if cov_type in ("HAC", "jackknife", "cse"):
-            design.check_in_memory(f'cov_type="{cov_type}"')
-        if cov_type == "HAC":
+        if kind.lags:
             if "maxlags" not in cov_kwds:
-                raise ValueError('cov_type="HAC" needs cov_kwds={"maxlags": number of lags}.')
+                raise ValueError(
+                    f'cov_type="{kind.name}" needs cov_kwds={{"maxlags": number of lags}}.'
+                )
             return replace(errors, maxlags=check_count("maxlags", cov_kwds["maxlags"], least=0))
         return errors
 
+    def __getstate__(self) -> dict[str, object]:
+        saved = (each.name for each in fields(self) if each.name != "declared")
+        return {name: getattr(self, name) for name in saved}
+
+    @property
+    def kind(self) -> Covariance:
+        """What the covariance allows for."""
+        return self.declared or usual_meaning(self.cov_type)
+
     @property
     def is_homoskedastic(self) -> bool:
-        return self.cov_type in ("nonrobust", "bekker", "cse")
+        return not self.kind.heteroskedasticity
 
     @property
     def is_dependent(self) -> bool:
@@ -108,22 +111,45 @@ class Errors:
     @property
     def allows_for(self) -> str:
         """The assumption in words."""
-        if self.clusters:
+        kind, allowed = self.kind, ["heteroskedasticity"]
+        if self.is_homoskedastic:
+            allowed = ["homoskedastic errors"]
+        elif self.clusters:
             counts = " and ".join(f"{count:,}" for count in self.cluster_counts)
-            many = ", and many instruments" if self.cov_type in ("many", "hte") else ""
-            return f"any dependence within {counts} clusters{many}"
-        if self.cov_type == "HAC":
-            return f"heteroskedasticity and autocorrelation (Bartlett kernel, {self.maxlags} lags)"
-        return _WORDS.get(self.cov_type, "heteroskedasticity")
+            allowed = [f"any dependence within {counts} clusters"]
+        elif kind.lags:
+            allowed.append(f"autocorrelation (Bartlett kernel, {self.maxlags} lags)")
+        allowed += ["many instruments"] * kind.many_instruments
+        allowed += ["many controls"] * (kind.many_controls and not self.is_homoskedastic)
+        allowed += ["heterogeneous effects"] * kind.heterogeneous_effects
+        return joined(allowed)
 
     @property
     def robust(self) -> "Errors":
         """These errors for a plain sandwich: HC0 or ``cluster`` stands in for any other."""
-        if self.cov_type in ("HC1", "cluster", "HAC"):
-            return self
+        if self.kind.is_sandwich and (self.kind.clusters != "never" or not self.clusters):
+            return replace(self, declared=None)
         if not self.clusters:
             return Errors()
-        return Errors("cluster", self.clusters, use_correction=True, uncounted=self.uncounted)
+        return Errors(CLUSTER.name, self.clusters, use_correction=True, uncounted=self.uncounted)
+
+    def scaled(self, design: Design, resid: FloatArray, under_null: bool = False) -> FloatArray:
+        """Return residuals as this covariance uses them; only HC2, HC3, CR2 and CR3 change them.
+
+        They are residuals on all instruments, or ``under_null`` on the controls alone.
+        """
+        if not (power := self.kind.residual_power):
+            return resid
+        design.excluded.check_exact(f'cov_type="{self.cov_type}"')
+        clustered = design.clustered(self.units)
+        blocks = (clustered.inner_slack if under_null else clustered.slack).power(power)
+        # Outside a cluster's own coordinates the residual maker is the identity.
+        reduced = clustered.reduce(resid)
+        return resid + clustered.lift(blocks @ reduced - reduced)
+
+    def joint_residuals(self, design: Design, under_null: bool) -> FloatArray:
+        """Return the `scaled` residuals of ``[y, D]``."""
+        return self.scaled(design, design.net if under_null else design.unexplained, under_null)
 
     def meat(
         self, scores: Columns, df_resid: int | None = None, usual: FloatArray | float = 0.0
@@ -183,3 +209,20 @@ class Errors:
     def supports(self, restrictions: int) -> bool:
         """Whether there are enough clusters to test so many restrictions."""
         return restrictions < min(self.cluster_counts, default=np.inf)
+
+
+def _check_keys(kind: Covariance, cov_kwds: Mapping[str, object]) -> None:
+    for key in cov_kwds:
+        if key in kind.options:
+            continue
+        if owners := [
+            f'cov_type="{name}"' for name, each in STANDARD.items() if key in each.options
+        ]:
+            raise ValueError(f"cov_kwds[{key!r}] needs {' or '.join(owners)}, not {kind.name!r}.")
+        raise ValueError(unknown_name("cov_kwds key", key, kind.options))
+
+
+def _flag(cov_kwds: Mapping[str, object], key: str, default: bool) -> bool:
+    if not isinstance(value := cov_kwds.get(key, default), bool | np.bool_):
+        raise TypeError(f"{key} must be True or False, not {value!r}.")
+    return bool(value)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 from ivjack._typing import FloatArray
+from ivjack.exceptions import NotApplicable
 from ivjack.inference import conditional
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.outcomes import TestResult
@@ -67,7 +68,7 @@ class Score(_Homoskedastic):
     name = "Kleibergen LM test"
 
     def alone(self, place: int) -> Invertible:
-        raise ValueError(self._joint_only('its objective has several minima; use "clr" or "ar"'))
+        raise NotApplicable(self._joint_only('its objective has several minima; use "clr" or "ar"'))
 
     def _statistic(self, combination: FloatArray) -> float:
         if self.design.k_instruments == self.design.k_endogenous:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, counted
+from ivjack.exceptions import IVJackWarning, NotApplicable, counted
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.kclass import tsls_slopes
@@ -46,13 +46,14 @@ class AdjustedT(CoefficientTest):
         return Reference(self.design, self.errors).cautions(1, f"the {self.name}", remedy)
 
     def alone(self, place: int) -> Invertible:
-        raise ValueError(f"The {self.name} does not apply: {self.obstacle()}.")
+        raise NotApplicable(f"The {self.name} does not apply: {self.obstacle()}.")
 
     def _variance(self, resid: FloatArray) -> float:
         """Return the variance of the residuals' moment with the instrument, of length 1."""
         design, usual = self.design, float(resid @ resid) / self.design.nobs
         if self.errors.is_homoskedastic:
             return usual * self.errors.correction(design.nobs, design.df_resid)
+        resid = self.errors.scaled(design, resid)
         scores = design.explained[:, 1] * resid / np.sqrt(design.explained_gram[1, 1])
         return float(self.errors.meat(Columns.of(scores), design.df_resid, usual)[0, 0])
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ivjack._typing import FloatArray
+from ivjack.inference.covariance import Covariance, usual_meaning
 from ivjack.inference.sandwich import Errors
 from ivjack.models.estimate import Estimate
 from ivjack.projection import Columns
@@ -36,10 +38,31 @@ def hte_sandwich(
     return estimate.sandwich(adding.T @ meat @ adding)
 
 
-def undeclared(model: type[IVModel], cov_type: str) -> Callable[..., FloatArray]:
-    """Find a covariance of an outside estimator that lists ``cov_types`` in place of
-    `covariances`: the nearest method ``_cov_<name>`` or declaration, or else the sandwich."""
+def declared(model: type[IVModel]) -> dict[str, Covariance]:
+    """Return an estimator's covariances as objects, however its class lists them.
+
+    A plain function declares what its name usually does. An outside class may also list only
+    ``cov_types``: each is then the nearest declaration, or method ``_cov_<name>``, or else the
+    sandwich.
+    """
+    if "covariances" in vars(model):
+        listed = dict(model.covariances)
+    else:
+        listed = {name: _nearest(model, name) for name in model.cov_types}
+    return {
+        name: replace(each, name=name)
+        if isinstance(each, Covariance)
+        else usual_meaning(name).by(each)
+        for name, each in listed.items()
+    }
+
+
+def _nearest(model: type[IVModel], name: str) -> Callable[..., FloatArray]:
+    inherited = model.covariances.get(name)
+    kind = inherited if isinstance(inherited, Covariance) else usual_meaning(name)
     for own in map(vars, model.__mro__):
-        if found := own.get("covariances", {}).get(cov_type) or own.get(f"_cov_{cov_type}"):
+        if found := own.get("covariances", {}).get(name):
             return found
+        if method := own.get(f"_cov_{name}"):
+            return kind.by(method)
     return sandwich

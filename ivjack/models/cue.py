@@ -15,7 +15,12 @@ import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.design.regression import UNIT_LEVERAGE
-from ivjack.exceptions import ConvergenceWarning, check_choice, counted, warn
+from ivjack.exceptions import ConvergenceWarning, NotApplicable, check_choice, counted, warn
+from ivjack.inference.covariance import (
+    HC0,
+    MANY,
+    by_name,
+)
 from ivjack.inference.kclass import tsls_slopes
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
@@ -90,7 +95,7 @@ class ContinuouslyUpdated(IVModel):
         try:
             return Objective(self.design.reweightable, resid)
         except NotPositiveDefinite:
-            raise ValueError(self._singular) from None
+            raise NotApplicable(self._singular) from None
 
     @property
     def _singular(self) -> str:
@@ -106,7 +111,7 @@ class ContinuouslyUpdated(IVModel):
         assert estimate.kernel is not None
         return estimate.sandwich(estimate.kernel.form(estimate.instruments))
 
-    covariances: ClassVar[Covariances] = {"many": _cov_many}
+    covariances: ClassVar[Covariances] = by_name(MANY.by(_cov_many))
 
 
 class CUE(ContinuouslyUpdated):
@@ -133,7 +138,7 @@ class CUE(ContinuouslyUpdated):
         design = self.design
         design.check_inexact(self.title)
         if alone := int((design.controls.projection.leverage > UNIT_LEVERAGE).sum()):
-            raise ValueError(
+            raise NotApplicable(
                 f"The controls fit {counted(alone, 'row')} exactly, as a category with one row "
                 "does, so CUE has no weight matrix. Drop those rows, or use jcue."
             )
@@ -176,14 +181,17 @@ class CUE(ContinuouslyUpdated):
             if np.isfinite(start.value):
                 minima.append(minimise(evaluate, start, known=minima))
         if not minima:
-            raise ValueError(self._singular)
+            raise NotApplicable(self._singular)
         return min(minima, key=lambda minimum: minimum.value - 1e-9 * minimum.converged)
 
     def _cov_HC0(self, estimate: Estimate, errors: Errors) -> FloatArray:
         assert estimate.kernel is not None
         return np.linalg.inv(estimate.kernel.form(self._regressors()))
 
-    covariances: ClassVar[Covariances] = {**ContinuouslyUpdated.covariances, "HC0": _cov_HC0}
+    covariances: ClassVar[Covariances] = {
+        **ContinuouslyUpdated.covariances,
+        **by_name(HC0.by(_cov_HC0)),
+    }
 
 
 def _other_directions(size: int) -> list[FloatArray]:

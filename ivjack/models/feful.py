@@ -10,7 +10,11 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Groups, Missing
-from ivjack.exceptions import check_number
+from ivjack.exceptions import NotApplicable, check_number
+from ivjack.inference.covariance import (
+    MANY,
+    by_name,
+)
 from ivjack.inference.hollow_moments import HollowMoments
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
@@ -63,7 +67,7 @@ class HollowModel(GroupedModel):
         mirrored = self._moments.matrix.pair_sums(scaled, wanted).reshape(count, count)
         return self._leave_out_sandwich(estimate, scores, scores.T @ scores + mirrored)
 
-    covariances: ClassVar[Covariances] = {"many": _cov_many}
+    covariances: ClassVar[Covariances] = by_name(MANY.by(_cov_many, many_controls=True))
 
     def notes(self) -> list[str]:
         notes = [*super().notes(), f"{self.title} assumes a constant effect."]
@@ -96,7 +100,7 @@ class FEJIV(HollowModel):
 
     def _eigenvalue(self) -> None:
         if self.leave_out.clustered.outer_hollow is None:
-            raise ValueError(
+            raise NotApplicable(
                 "FEJIV does not exist for this design: no symmetric matrix takes out the controls "
                 "and each row's or cluster's own term, as when a judge has only two cases or "
                 "clusters. Use UJIVE (ujive)."

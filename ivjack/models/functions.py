@@ -25,7 +25,7 @@ missing : {"drop", "raise"}
 eval_env : int, dict or EvalEnvironment, optional
     Where other names are looked up.
 cov_kwds : dict, optional
-    ``groups``, ``maxlags``, ``use_correction`` or ``count_nested``.
+    ``groups``, ``maxlags``, ``use_correction``, ``count_nested`` or ``dfadjust``.
 use_t : bool
     Use Student's t and F in place of the normal and chi-squared.
 """

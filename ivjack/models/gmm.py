@@ -9,7 +9,13 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
-from ivjack.exceptions import ConvergenceWarning, check_count, warn
+from ivjack.exceptions import ConvergenceWarning, NotApplicable, check_count, warn
+from ivjack.inference.covariance import (
+    CLUSTER,
+    HAC,
+    HC0,
+    by_name,
+)
 from ivjack.inference.efficient import EfficientStep, singular_reason
 from ivjack.inference.kclass import tsls_residuals
 from ivjack.inference.sandwich import Errors
@@ -46,7 +52,9 @@ class GMM(IVModel):
     """
 
     key, title = "gmm", "GMM"
-    covariances: ClassVar[Covariances] = {"HC0": sandwich, "cluster": sandwich, "HAC": sandwich}
+    covariances: ClassVar[Covariances] = by_name(
+        *(each.by(sandwich) for each in (HC0, CLUSTER, HAC))
+    )
     takes_absorb = False
 
     def _configure(self, steps: int | str = 2) -> None:
@@ -83,7 +91,7 @@ class GMM(IVModel):
             return EfficientStep.after(self.design, errors, resid, is_last)
         except NotPositiveDefinite:
             reason = singular_reason(self.design, errors)
-            raise ValueError(f"GMM has no weight matrix: {reason}. Use tsls.") from None
+            raise NotApplicable(f"GMM has no weight matrix: {reason}. Use tsls.") from None
 
     def _settled(self, errors: Errors, resid: FloatArray) -> tuple[FloatArray, bool]:
         """Return the residuals for the last step, and whether they had stopped changing."""

@@ -56,10 +56,12 @@ class GroupedModel(IVModel):
         return sample
 
     def _default_cov_kwds(self, cov_type: str) -> dict[str, object]:
-        return {"groups": self.groups} if cov_type == "cluster" and self.groups is not None else {}
+        needs_clusters = self.covariance(cov_type).clusters == "required"
+        return {"groups": self.groups} if needs_clusters and self.groups is not None else {}
 
     def _errors(self, cov_type: str, cov_kwds: dict[str, object]) -> Errors:
-        if cov_type == "many" and "groups" in cov_kwds:
+        kind = self.covariance(cov_type)
+        if "groups" in cov_kwds and kind.clusters == "never" and not kind.is_sandwich:
             raise ValueError(
                 f"{self.title} takes no groups in cov_kwds here. {self._for_clusters()}"
             )

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
-from typing import Any, ClassVar, Never, Self
+from typing import Any, ClassVar, Never, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,13 +16,14 @@ from ivjack.formula import variables_from_arrays
 from ivjack.formula.from_formula import DATA_OPTIONS
 from ivjack.formula.values import is_partitioned
 from ivjack.inference.coefficient_test import CoefficientTest
+from ivjack.inference.covariance import Covariance, usual_meaning
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import invert_moments
 from ivjack.inference.methods import COEFFICIENT_TESTS
 from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import BaseModel
-from ivjack.models.covariances import sandwich, undeclared
+from ivjack.models.covariances import declared, sandwich
 from ivjack.models.estimate import Estimate
 from ivjack.models.reading import read_design
 from ivjack.projection import Columns
@@ -75,8 +76,8 @@ class IVModel(BaseModel):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "covariances" not in vars(cls) and not cls._is_ours() and hasattr(cls, "cov_types"):
-            cls.covariances = {name: undeclared(cls, name) for name in cls.cov_types}
+        if "covariances" in vars(cls) or (not cls._is_ours() and hasattr(cls, "cov_types")):
+            cls.covariances = declared(cls)
         if "key" in vars(cls):
             cls.estimators[cls.key] = cls
             cls.own_residuals_in = vars(cls).get("own_residuals_in", ())
@@ -230,7 +231,9 @@ class IVModel(BaseModel):
             ``groups`` (one or two column names or arrays) for ``"cluster"``, ``maxlags`` for
             ``"HAC"``, and ``use_correction`` for these and ``"nonrobust"``. With clusters,
             ``count_nested=False`` leaves the effects nested in them out of that correction.
-            ``"hte"`` takes the options of ``"cluster"``, if there are clusters.
+            ``"hte"`` takes the options of ``"cluster"``, if there are clusters. ``"CR2"`` and
+            ``"CR3"`` take one kind of ``groups``. They, ``"HC2"`` and ``"HC3"`` take ``dfadjust``
+            for Bell and McCaffrey's degrees of freedom, which only ``"CR2"`` has by default.
         use_t : bool
             Use Student's t and F in place of the normal and chi-squared distributions.
 
@@ -277,10 +280,11 @@ class IVModel(BaseModel):
             self.controls_per_strength,
             self.own_residuals_in,
             self.has_leave_one_out,
+            self.covariance,
         )
 
     def _remarks(self, errors: Errors) -> Remarks:
-        uses_leverages = self.drops_unit_leverage or errors.cov_type == "cse"
+        uses_leverages = self.drops_unit_leverage or errors.kind.uses_leverages
         sampling = [SAMPLING_NOTE] if uses_leverages and self.design.excluded.is_sampled else []
         return Remarks(self.notes() + sampling, self.biases(errors), self.cautions(errors))
 
@@ -293,13 +297,19 @@ class IVModel(BaseModel):
         return without_rounding(cov, design.usual_variances(estimate.resid))
 
     @classmethod
+    def covariance(cls, cov_type: str) -> Covariance:
+        """Return what one of this estimator's ``cov_types`` declares."""
+        return cast(Covariance, cls.covariances[cov_type])
+
+    @classmethod
     def check_cov_type(cls, cov_type: object) -> None:
         owners = [key for key, each in cls.estimators.items() if cov_type in each.cov_types]
         if owners and cov_type not in cls.cov_types:
             named = (f"{cls.estimators[key].__name__} ({key})" for key in owners)
+            needs_clusters = usual_meaning(str(cov_type)).clusters == "required"
             raise ValueError(
                 f"{cls.title} has no {cov_type!r} covariance; it has {listing(cls.cov_types)}. "
-                f"{cls._for_clusters() + ' ' if cov_type == 'cluster' else ''}"
+                f"{cls._for_clusters() + ' ' if needs_clusters else ''}"
                 f"These have {cov_type!r}: {listing(named, 15)}."
             )
         super().check_cov_type(cov_type)
@@ -328,7 +338,7 @@ class IVModel(BaseModel):
     def _errors(self, cov_type: str, cov_kwds: dict[str, object]) -> Errors:
         if "groups" in cov_kwds and "cluster" not in self.cov_types:
             raise ValueError(f"{self.title} takes no groups in cov_kwds. {self._for_clusters()}")
-        return Errors.read(cov_type, cov_kwds, self.design)
+        return Errors.read(self.covariance(cov_type), cov_kwds, self.design)
 
     def _sandwich(self, estimate: Estimate, errors: Errors) -> FloatArray:
         """`sandwich`, for the ``_cov_<name>`` methods of outside estimators."""

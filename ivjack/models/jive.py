@@ -11,6 +11,12 @@ import numpy as np
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, IntArray, Missing
 from ivjack.exceptions import check_choice
 from ivjack.inference.coefficient_test import FEW_CONTROLS
+from ivjack.inference.covariance import (
+    CLUSTER,
+    HC0,
+    HTE,
+    by_name,
+)
 from ivjack.inference.off_diagonal import OffDiagonalMoments
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
@@ -81,9 +87,7 @@ class JIVE(OffDiagonalModel):
 
     covariances: ClassVar[Covariances] = {
         **OffDiagonalModel.covariances,
-        "HC0": sandwich,
-        "cluster": sandwich,
-        "hte": _cov_hte,
+        **by_name(HC0.by(sandwich), CLUSTER.by(sandwich), HTE.by(_cov_hte)),
     }
 
     def _first_variant(self, sources: IntArray) -> Estimate:

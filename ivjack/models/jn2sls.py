@@ -8,6 +8,11 @@ from functools import cached_property
 from typing import ClassVar, Literal
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
+from ivjack.inference.covariance import (
+    HC0,
+    JACKKNIFE,
+    by_name,
+)
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
@@ -60,7 +65,7 @@ class IVJackknife(IVModel):
     def _cov_jackknife(self, estimate: Estimate, errors: Errors) -> FloatArray:
         return self._deletions.cov()
 
-    covariances: ClassVar[Covariances] = {"jackknife": _cov_jackknife, "HC0": sandwich}
+    covariances: ClassVar[Covariances] = by_name(JACKKNIFE.by(_cov_jackknife), HC0.by(sandwich))
 
     def biases(self, errors: Errors) -> list[str]:
         return [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -13,6 +14,23 @@ from ivjack.design import Design
 from ivjack.design.leave_out import BY_JUDGE
 from ivjack.exceptions import check_number
 from ivjack.inference.bekker import bekker_cov
+from ivjack.inference.covariance import (
+    BEKKER,
+    CLUSTER,
+    CR2,
+    CR3,
+    CSE,
+    HAC,
+    HC0,
+    HC1,
+    HC2,
+    HC3,
+    HTE,
+    JACKKNIFE,
+    NONROBUST,
+    by_name,
+)
+from ivjack.inference.degrees_of_freedom import BellMcCaffrey
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import LIML_RULE, KappaRule, solve_kclass
 from ivjack.inference.leave_one_out import LeaveOneOut
@@ -47,7 +65,11 @@ class KClassFamily(IVModel):
         raise NotImplementedError
 
     def hand_over(self) -> IVHandover:
-        return replace(super().hand_over(), kappa_rule=self._kappa_rule)
+        return replace(
+            super().hand_over(),
+            kappa_rule=self._kappa_rule,
+            degrees_of_freedom=self._degrees_of_freedom,
+        )
 
     def _estimate(self) -> Estimate:
         design = self.design
@@ -61,13 +83,32 @@ class KClassFamily(IVModel):
         divisor = self.design.df_resid if errors.use_correction else self.design.nobs
         return estimate.bread * (estimate.resid @ estimate.resid / divisor)
 
-    covariances: ClassVar[Covariances] = {
-        "HC0": sandwich,
-        "HC1": sandwich,
-        "nonrobust": _cov_nonrobust,
-        "cluster": sandwich,
-        "HAC": sandwich,
-    }
+    @cached_property
+    def _second_stage(self) -> Design:
+        """The design whose only instruments are those in the estimate's scores. The blocks of its
+        residual maker scale the residuals of HC2, HC3, CR2 and CR3."""
+        return self.design.with_weighted_instruments(self.estimate.instruments.blocks[-1])
+
+    def _cov_scaled(self, estimate: Estimate, errors: Errors) -> FloatArray:
+        resid = errors.scaled(self._second_stage, estimate.resid)
+        return sandwich(self, replace(estimate, resid=resid), errors)
+
+    def _degrees_of_freedom(self, errors: Errors) -> BellMcCaffrey:
+        to_coefficients = (self.design.to_reported() @ self.estimate.bread).T
+        weights = self.estimate.instruments.combine(to_coefficients)
+        return BellMcCaffrey(self._second_stage, errors, weights)
+
+    covariances: ClassVar[Covariances] = by_name(
+        HC0.by(sandwich),
+        HC1.by(sandwich),
+        NONROBUST.by(_cov_nonrobust),
+        CLUSTER.by(sandwich),
+        HAC.by(sandwich),
+        HC2.by(_cov_scaled),
+        HC3.by(_cov_scaled),
+        CR2.by(_cov_scaled),
+        CR3.by(_cov_scaled),
+    )
 
     def biases(self, errors: Errors) -> list[str]:
         if errors.cov_type == "nonrobust" and many_instrument_bias(self.design, errors) > 1:
@@ -163,8 +204,7 @@ class TSLS(KClassFamily):
 
     covariances: ClassVar[Covariances] = {
         **KClassFamily.covariances,
-        "jackknife": _cov_jackknife,
-        "hte": _cov_hte,
+        **by_name(JACKKNIFE.by(_cov_jackknife), HTE.by(_cov_hte, many_instruments=False)),
     }
 
     def biases(self, errors: Errors) -> list[str]:
@@ -233,8 +273,7 @@ class LIML(KClassFamily):
 
     covariances: ClassVar[Covariances] = {
         **KClassFamily.covariances,
-        "bekker": _cov_bekker,
-        "cse": _cov_cse,
+        **by_name(BEKKER.by(_cov_bekker), CSE.by(_cov_cse)),
     }
 
     def biases(self, errors: Errors) -> list[str]:
@@ -280,7 +319,8 @@ def kclass(
     subset: Column | None = None,
     missing: Missing = "drop",
     eval_env: EvalEnv | None = None,
-    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC"] | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "HC2", "HC3", "CR2", "CR3"]
+    | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool = False,
 ) -> IVResults:
@@ -298,7 +338,9 @@ def tsls(
     subset: Column | None = None,
     missing: Missing = "drop",
     eval_env: EvalEnv | None = None,
-    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "jackknife", "hte"]
+    cov_type: Literal[
+        "HC0", "HC1", "nonrobust", "cluster", "HAC", "HC2", "HC3", "CR2", "CR3", "jackknife", "hte"
+    ]
     | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool = False,
@@ -318,7 +360,8 @@ def nagar(
     subset: Column | None = None,
     missing: Missing = "drop",
     eval_env: EvalEnv | None = None,
-    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC"] | None = None,
+    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "HC2", "HC3", "CR2", "CR3"]
+    | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool = False,
 ) -> IVResults:
@@ -336,7 +379,10 @@ def liml(
     subset: Column | None = None,
     missing: Missing = "drop",
     eval_env: EvalEnv | None = None,
-    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "bekker", "cse"] | None = None,
+    cov_type: Literal[
+        "HC0", "HC1", "nonrobust", "cluster", "HAC", "HC2", "HC3", "CR2", "CR3", "bekker", "cse"
+    ]
+    | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool = False,
 ) -> IVResults:
@@ -355,7 +401,10 @@ def fuller(
     subset: Column | None = None,
     missing: Missing = "drop",
     eval_env: EvalEnv | None = None,
-    cov_type: Literal["HC0", "HC1", "nonrobust", "cluster", "HAC", "bekker", "cse"] | None = None,
+    cov_type: Literal[
+        "HC0", "HC1", "nonrobust", "cluster", "HAC", "HC2", "HC3", "CR2", "CR3", "bekker", "cse"
+    ]
+    | None = None,
     cov_kwds: Mapping[str, object] | None = None,
     use_t: bool = False,
 ) -> IVResults:

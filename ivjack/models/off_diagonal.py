@@ -3,6 +3,10 @@
 from typing import ClassVar
 
 from ivjack._typing import FloatArray
+from ivjack.inference.covariance import (
+    MANY,
+    by_name,
+)
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
@@ -21,7 +25,7 @@ class OffDiagonalModel(IVModel):
         products = estimate.regressors.scale_rows(estimate.resid)
         return estimate.sandwich(own + self.design.instruments.off_diagonal_squared_form(products))
 
-    covariances: ClassVar[Covariances] = {"many": _cov_many}
+    covariances: ClassVar[Covariances] = by_name(MANY.by(_cov_many))
 
     def _has_many_controls(self) -> bool:
         return has_many_controls(self.design, self.controls_per_strength)

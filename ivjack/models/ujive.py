@@ -10,6 +10,13 @@ import numpy as np
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Groups, Missing
 from ivjack.design import Design
 from ivjack.inference.coefficient_test import FEW_CONTROLS
+from ivjack.inference.covariance import (
+    CLUSTER,
+    HC0,
+    HTE,
+    MANY,
+    by_name,
+)
 from ivjack.inference.jackknife_score import ScoreMoments
 from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
@@ -69,7 +76,11 @@ class ConstructedInstrumentModel(GroupedModel):
         scores = Columns.of(design.controls.basis.scale_rows(estimate.resid), on_slopes)
         return estimate.sandwich(errors.meat(scores, design.df_resid))
 
-    covariances: ClassVar[Covariances] = {"hte": _cov_hte, "HC0": sandwich, "cluster": _cov_hte}
+    covariances: ClassVar[Covariances] = by_name(
+        HTE.by(_cov_hte),
+        HC0.by(sandwich),
+        CLUSTER.by(_cov_hte, many_instruments=True, heterogeneous_effects=True),
+    )
 
 
 class UJIVE(ConstructedInstrumentModel):
@@ -121,7 +132,7 @@ class UJIVE(ConstructedInstrumentModel):
 
     covariances: ClassVar[Covariances] = {
         **ConstructedInstrumentModel.covariances,
-        "many": _cov_many,
+        **by_name(MANY.by(_cov_many, many_controls=True, heterogeneous_effects=True)),
     }
 
     def cautions(self, errors: Errors) -> list[str]:
@@ -188,7 +199,7 @@ class CJIVE(ControlsFirstModel):
     """
 
     key, title = "cjive", "CJIVE"
-    covariances: ClassVar[Covariances] = {"cluster": sandwich}
+    covariances: ClassVar[Covariances] = by_name(CLUSTER.by(sandwich))
 
     def _configure(self, groups: Groups | None = None) -> None:
         if groups is None:

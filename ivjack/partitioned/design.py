@@ -1,6 +1,6 @@
 """The `Design` of a Dask data frame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Never, cast
@@ -9,7 +9,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Rows
 from ivjack.design import Design, Regression, Variables
-from ivjack.design.design import Subsample
+from ivjack.design.design import Subsample, Value
 from ivjack.design.regression import UNIT_LEVERAGE
 from ivjack.design.sources import RegressorRecipe
 from ivjack.design.variables import Names
@@ -135,10 +135,9 @@ class PartitionedDesign(Design):
             self.check_in_memory("Leaving out clusters")
         return self._rows
 
-    @property
-    def noise_variances(self) -> dict[Clustered, FloatArray]:
-        """None is kept, since it might be a rehearsal's. The source keeps the sums."""
-        return {}
+    def remembered(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Keep nothing, since a rehearsal computes with zeros. The source keeps the true sums."""
+        return compute()
 
     def __getstate__(self) -> Never:
         raise needs_rows("Saving or copying anything but the results")

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from ivjack._typing import FloatArray, IntArray, Matrix
+from ivjack.exceptions import NotApplicable
 from ivjack.projection.deferred import Deferred
 
 DENSE_LIMIT_GIB = 8
@@ -37,7 +38,7 @@ def check_dense_size(
     gib = 8 * int(rows) * int(columns) * copies / 2**30
     if gib > DENSE_LIMIT_GIB:
         working = " with its working copies" if copies > 1 else ""
-        raise ValueError(
+        raise NotApplicable(
             f"This needs a dense {rows:,} x {columns:,} matrix ({gib:,.1f} GiB{working}) for "
             f"{what}; the limit is {DENSE_LIMIT_GIB} GiB. {advice}"
         )

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ivjack._typing import FloatArray, Rows
+from ivjack.exceptions import NotApplicable
 from ivjack.projection import kernels
 from ivjack.projection.cells import Cells
 from ivjack.projection.columns import Columns
@@ -78,7 +79,7 @@ class Projection:
         """Refuse, before it is made, an exact factor that is too large with so many copies."""
         entries = self.indicators.factor_entries if self.indicators else 0
         if entries > most_entries(copies):
-            raise ValueError(
+            raise NotApplicable(
                 f"{what} needs an exact factor of the effects. They are so densely linked that "
                 f"with its working copies it would pass the limit of {kernels.DENSE_LIMIT_GIB} "
                 "GiB. tsls, liml, hful, ujive without groups, and the tests ar and "

@@ -125,7 +125,7 @@ class BaseResults(Saved, Summarised, WaldResults):
         }
         heading = Table.of_facts(facts, title or f"{self._handed.title} results")
         return Summary(
-            [heading, coefficient_table(names, self._coefficients(alpha), self.use_t, alpha)],
+            [heading, coefficient_table(names, self._coefficients(alpha), self._is_t, alpha)],
             self.report.notes,
             self.report.cautions,
         )

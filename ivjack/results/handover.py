@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol, Self
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals
+from ivjack.inference.covariance import Covariance
+from ivjack.inference.degrees_of_freedom import BellMcCaffrey
 from ivjack.inference.kclass import KappaRule
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
@@ -53,10 +55,14 @@ class IVHandover(Handover):
     controls_per_strength: float
     own_residuals_in: tuple[str, ...]
     has_leave_one_out: bool
+    covariance: Callable[[str], Covariance]
+    """What each of the estimator's ``cov_types`` declares."""
     groups: str | None = None
     """The column of the clusters that were left out."""
     kappa_rule: Callable[[], KappaRule] | None = None
     """How a bootstrap fits again. Only the k-class has one."""
+    degrees_of_freedom: Callable[[Errors], BellMcCaffrey] | None = None
+    """For the covariances that scale the residuals. Only the k-class has them."""
 
 
 class FittedModel(Protocol):

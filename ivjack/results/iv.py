@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,6 +16,7 @@ from ivjack.exceptions import (
 )
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.sandwich import Errors
+from ivjack.results.adjusted_df import AdjustedDegrees
 from ivjack.results.advice import Judged
 from ivjack.results.handover import FittedIVModel, IVHandover
 from ivjack.results.iv_tests import IVTests
@@ -27,7 +29,7 @@ from ivjack.results.summary import Report
 
 
 @saved_as("iv results")
-class IVResults(MakeTablesPlugin, IVTests):
+class IVResults(MakeTablesPlugin, IVTests, AdjustedDegrees):
     """An instrumental-variable estimate, with its diagnostics and tests.
 
     Attributes
@@ -60,7 +62,7 @@ class IVResults(MakeTablesPlugin, IVTests):
     j_stat: float
     _handed: IVHandover
     _holds_rows = ("_wresid", "errors", "cov_kwds")
-    _transient = ("_handed", "_prepared")
+    _transient = ("_handed", "_prepared", "_bell_mccaffrey")
 
     def __init__(
         self,
@@ -87,7 +89,7 @@ class IVResults(MakeTablesPlugin, IVTests):
             n_clusters=min(errors.cluster_counts, default=None),
         )
         self._wresid: FloatArray | None = wresid
-        self.errors, self.cov_kwds = errors, cov_kwds
+        self.errors, self.cov_kwds, self._adjusts_df = errors, cov_kwds, errors.adjusts_df
         self.k_instruments, self.k_controls = design.k_instruments, design.k_controls
         self.absorbed = design.names.absorbed
         self.dropped = design.variables.rows.dropped
@@ -165,7 +167,7 @@ class IVResults(MakeTablesPlugin, IVTests):
         return Predictor.of(sample, self._params, fitted)
 
     def _settle(self) -> None:
-        for name in ("report", "_predictor", "rsquared", "df_model"):
+        for name in ("report", "_predictor", "rsquared", "df_model", "_adjusted_df"):
             getattr(self, name)
 
     def __getstate__(self) -> dict[str, object]:
@@ -176,6 +178,12 @@ class IVResults(MakeTablesPlugin, IVTests):
         twin = copy(self)
         twin.remove_data()
         return twin.__getstate__()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        if self.errors is not None:
+            declared = self._handed.covariance(self.cov_type)
+            self.errors = replace(self.errors, declared=declared)
 
     def predict(self, exog: NewData | None = None, transform: bool = True) -> pd.Series:
         """Predict the outcome from the regressors and absorbed effects.
@@ -216,8 +224,8 @@ class IVResults(MakeTablesPlugin, IVTests):
             self._predictor.mean(new, self._params),
             padded(variance, new),
             self.scale,
-            df=self.df_resid_inference,
-            dist="t" if self.use_t else "norm",
+            df=np.nanmin(self._coefficient_df),
+            dist="t" if self._is_t else "norm",
             row_labels=new.index,
         )
 

@@ -100,13 +100,14 @@ class InvertingResults(BaseResults):
             return self._prepare(method, names, options).test(values)
         check_keywords(options, ())
         places = [self._labels.xnames.index(name) for name in names]
-        statistic = self._wald_statistic(np.eye(len(self._params))[places], values)
+        matrix = np.eye(len(self._params))[places]
+        statistic = self._wald_statistic(matrix, values)
         null, count = null_in_words(names, values), len(values)
         assumes = f"a nearly normal, unbiased estimate with a valid {self.cov_type!r} covariance"
-        if self.use_t:
-            return TestResult.f(
-                "Wald test", null, statistic / count, count, self.df_resid_inference, assumes
-            )
+        if self._is_t:
+            factor, df_denom = self._f_reference(matrix)
+            statistic *= factor / count
+            return TestResult.f("Wald test", null, statistic, count, df_denom, assumes)
         return TestResult.chi2("Wald test", null, statistic, count, assumes)
 
     def conf_set(

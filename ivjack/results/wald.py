@@ -43,16 +43,32 @@ class WaldResults(Results):
         return np.sqrt(self.cov_params_default.diagonal())
 
     @property
+    def _is_t(self) -> bool:
+        """Whether tests refer to t and F."""
+        return self.use_t
+
+    @property
+    def _coefficient_df(self) -> FloatArray | float:
+        """The degrees of freedom of each coefficient's t ratio."""
+        return self.df_resid_inference
+
+    def _t_df(self, matrix: FloatArray) -> FloatArray | float:
+        """Return the degrees of freedom of each restriction's t ratio."""
+        return self.df_resid_inference
+
+    def _f_reference(self, matrix: FloatArray) -> tuple[float, float]:
+        """Return the factor of a joint test's F statistic, and its denominator's degrees."""
+        return 1.0, self.df_resid_inference
+
+    @property
     def _pvalues(self) -> FloatArray:
         size = np.abs(self._params / self._bse)
-        return 2 * (
-            stats.t.sf(size, self.df_resid_inference) if self.use_t else stats.norm.sf(size)
-        )
+        return 2 * (stats.t.sf(size, self._coefficient_df) if self._is_t else stats.norm.sf(size))
 
     def _intervals(self, alpha: float) -> FloatArray:
         check_level(alpha)
         level = 1 - alpha / 2
-        reach = stats.t.ppf(level, self.df_resid_inference) if self.use_t else stats.norm.ppf(level)
+        reach = stats.t.ppf(level, self._coefficient_df) if self._is_t else stats.norm.ppf(level)
         return self._params[:, None] + np.outer(reach * self._bse, [-1, 1])
 
     def _coefficients(self, alpha: float) -> FloatArray:
@@ -142,10 +158,12 @@ class WaldResults(Results):
         with np.errstate(invalid="ignore"):
             sd = np.sqrt(cov.diagonal() if len(matrix) > 1 else cov)  # statsmodels' shapes
             ratio = (effect - values) * recipr(sd)
-        shared = {"effect": effect, "sd": sd, "df_denom": self.df_resid_inference}
-        if self.use_t if use_t is None else use_t:
-            return ContrastResults(t=ratio, **shared)
-        return ContrastResults(statistic=ratio, distribution="norm", **shared)
+        shared = {"effect": effect, "sd": sd}
+        if self._is_t if use_t is None else use_t:
+            return ContrastResults(t=ratio, df_denom=self._t_df(matrix), **shared)
+        return ContrastResults(
+            statistic=ratio, distribution="norm", df_denom=self.df_resid_inference, **shared
+        )
 
     def _wald_statistic(
         self, matrix: FloatArray, values: FloatArray, cov: FloatArray | None = None
@@ -182,8 +200,9 @@ class WaldResults(Results):
         else:
             statistic = float(gaps @ invcov @ gaps)
         shaped = statistic if scalar else np.array([[statistic]])
-        if self.use_t if use_f is None else use_f:
-            return ContrastResults(F=shaped / count, df_denom=self.df_resid_inference, df_num=count)
+        if self._is_t if use_f is None else use_f:
+            factor, df_denom = self._f_reference(matrix)
+            return ContrastResults(F=factor * shaped / count, df_denom=df_denom, df_num=count)
         return ContrastResults(
             chi2=shaped, df_denom=count, statistic=shaped, distribution="chi2", distargs=(count,)
         )
@@ -213,10 +232,10 @@ class WaldResults(Results):
         for _, hypothesis in named:
             test = self.wald_test(hypothesis)
             count = len(read_hypothesis(hypothesis, self._labels.xnames)[0])
-            rows.append((float(test.statistic), float(test.pvalue), count, self.df_resid_inference))
+            rows.append((float(test.statistic), float(test.pvalue), count, test.df_denom))
         columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
         table = pd.DataFrame(rows, [name for name, _ in named], columns)
-        if self.use_t:
+        if self._is_t:
             return WaldTestResults(None, "F", None, table=table)
         return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
 

@@ -6,6 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
+from ivjack.exceptions import NotApplicable
 from ivjack.inference.bootstrap.grid import turning_points
 from ivjack.inference.bootstrap.samples import Recipe, Samples
 from ivjack.inference.bootstrap.tails import Tails
@@ -27,7 +28,7 @@ class BootstrapAndersonRubin(WildTest):
     needs_moments = True
 
     def alone(self, place: int) -> NoReturn:
-        raise ValueError(
+        raise NotApplicable(
             'The method "bootstrap_ar" tests all endogenous regressors jointly: its draws need a '
             "residual, and weak instruments give no estimate of the other coefficients. For "
             f'{self.design.names.endogenous[place]} alone, use "bootstrap" or "ar".'

@@ -7,6 +7,7 @@ import numpy as np
 
 from ivjack._typing import FloatArray, Rows
 from ivjack.inference.bootstrap.samples import Samples, outer_sums
+from ivjack.inference.covariance import Covariance
 from ivjack.inference.kclass import KappaRule
 from ivjack.inference.sandwich import ROUNDING_SHARE
 
@@ -41,19 +42,19 @@ class Estimates(NamedTuple):
 @dataclass(frozen=True)
 class Refit:
     rule: KappaRule
-    cov_type: str
+    kind: Covariance
     nobs: int
     is_overidentified: bool
 
     def moments(self, samples: Samples) -> Moments:
         explained, net = samples.explained_gram(), samples.net_gram()
-        if self.cov_type == "nonrobust":
+        if not self.kind.heteroskedasticity:
             return Moments(explained, net, np.empty((len(net), 0, 0)))
         return Moments(explained, net, outer_sums(self._scores(samples)))
 
     def _scores(self, samples: Samples) -> FloatArray:
         scores, shift = samples.explained_by_net(), self.rule.shift
-        if self.cov_type == "hte":
+        if self.kind.heterogeneous_effects:
             return scores + scores.swapaxes(1, 2) - samples.explained_by_explained()
         if self.rule.mixes_scores:
             return (1 + shift) * scores - shift * samples.net_by_net()
@@ -77,7 +78,7 @@ class Refit:
         slopes = np.einsum("bij,bj->bi", inverse, equations[:, 1:, 0])
         residual, bread = np.column_stack([np.ones(len(net)), -slopes]), inverse[:, tested]
         variance = np.einsum("bi,bij,bj->b", residual, net, residual) / self.nobs
-        if self.cov_type == "nonrobust":
+        if not self.kind.heteroskedasticity:
             cov = bread[:, :, tested] * variance[:, None, None]
         else:
             scores = np.einsum("bqj,bk->bqjk", np.tensordot(bread, mix.T[1:], 1), residual @ mix.T)

@@ -20,8 +20,6 @@ from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
 from ivjack.projection.small import inverse_form
 
-COVARIANCES = ("HC0", "HC1", "nonrobust", "cluster", "hte", "HAC")
-"""Those that a draw can follow; HAC only without lags."""
 HARMFUL_BIAS = 0.4
 """In standard errors. With 1.2, a 5% test rejects 12% of the time."""
 PROBES = 16
@@ -63,7 +61,7 @@ class RestrictedEfficient(WildTest):
     def _refit(self) -> Refit:
         design = self.design
         is_overidentified = design.k_instruments > design.k_endogenous
-        return Refit(self.rule, self.errors.cov_type, design.nobs, is_overidentified)
+        return Refit(self.rule, self.errors.kind, design.nobs, is_overidentified)
 
     @property
     def _of_u(self) -> Recipe:
@@ -85,10 +83,11 @@ class RestrictedEfficient(WildTest):
         errors, count = self.errors, len(self._tested)
         if reason := super().obstacle():
             return reason
-        if errors.cov_type not in COVARIANCES:
+        if not errors.kind.in_bootstrap:
+            plain = "cluster" if errors.clusters else "HC0"
             return (
                 f"its draws do not compute the {errors.cov_type!r} covariance; fit with "
-                'cov_type="HC0", or use the method "bootstrap_ar"'
+                f'cov_type="{plain}", or use the method "bootstrap_ar"'
             )
         if not errors.supports(count):
             return f"there are {self._units}, and a test of {count} coefficients needs more"
@@ -131,7 +130,7 @@ class RestrictedEfficient(WildTest):
 
     @property
     def _constant_effect(self) -> str:
-        return "" if self.errors.cov_type == "hte" else super()._constant_effect
+        return "" if self.errors.kind.heterogeneous_effects else super()._constant_effect
 
     def _statistics(self, estimates: Estimates, null: FloatArray) -> FloatArray:
         return estimates.t_values(null) if len(null) == 2 else estimates.wald(-null[1:])

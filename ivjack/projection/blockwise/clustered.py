@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ivjack._typing import FloatArray, IntArray
+from ivjack.exceptions import NotApplicable
 from ivjack.projection.blockwise.blocks import NULL_EIGENVALUE, Blocks
 from ivjack.projection.blockwise.factored import Factored
 from ivjack.projection.blockwise.hollow import Hollow, hollowing
@@ -172,7 +173,7 @@ class Clustered:
         self.excluded.check_exact(_CORRECTION)
         middle = hollowing(self.inner, self.inner_slack, self.own)
         if middle is None:
-            raise ValueError(
+            raise NotApplicable(
                 "The correction for the controls did not converge, because they fit some rows or "
                 "clusters almost exactly. Use fewer controls, or ujive and its jackknife_score."
             )
