@@ -46,6 +46,7 @@ from ivjack.studies.leniency import leniency
 from ivjack.studies.monotonicity import Monotonicity, monotonicity
 from ivjack.studies.outcomes import Outcomes, outcomes
 from ivjack.studies.sensitivity import Sensitivity, sensitivity
+from ivjack.validity import Finding, Strength
 
 __version__ = "0.1.0"
 
@@ -75,6 +76,7 @@ __all__ = [
     "Compliers",
     "ConfidenceSet",
     "Diagnosis",
+    "Finding",
     "Fuller",
     "IVJackknife",
     "IVResults",
@@ -87,6 +89,7 @@ __all__ = [
     "Nagar",
     "Outcomes",
     "Sensitivity",
+    "Strength",
     "TestResult",
     "TestableResults",
     "WeightedAverageDerivative",

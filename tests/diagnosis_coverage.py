@@ -9,10 +9,9 @@ import numpy as np
 
 import ivjack
 from ivjack.exceptions import silenced
-from ivjack.inference.outcomes import ConfidenceSet
 from ivjack.studies.diagnosis.estimators import Estimators
-from ivjack.studies.diagnosis.intervals import Intervals
 from ivjack.studies.diagnosis.study import Study
+from ivjack.validity.interval import interval_to_report
 from tests.size_grid import variants
 
 REPS = {6: 300, 60: 100}
@@ -28,14 +27,18 @@ SHAPES = [
 """As ``numbers`` the same instruments do not look like judges, so that 2SLS may be kept."""
 
 
-class AtZero(Intervals):
-    """Tests the truth, 0, in place of finding the ends of each robust set, which takes longer."""
+def recommended_test(results):
+    """Return the fit and the methods that diagnose reports, without the rest of its page."""
+    with silenced():
+        best = Estimators(Study(results, results.model)).best
+        return best and (best.results, interval_to_report(best.results._assessed).methods)
 
-    def _sets(self, method):
-        if method == "wald":
-            return super()._sets(method)
-        is_rejected = self.results.test_coef(0.0, method).pvalue < 0.05
-        return {"x": ConfidenceSet([] if is_rejected else [(0.0, 0.0)], 0.05, method, "x")}
+
+def accepts(recommended, value):
+    """Tell whether the recommended set holds a value, without finding the set's ends."""
+    results, methods = recommended
+    with silenced():
+        return any(not results.test_coef(value, each).pvalue < 0.05 for each in methods)
 
 
 def naive_fit(data, instruments):
@@ -54,10 +57,8 @@ def coverage(shape, effects, strength, reps=None):
     for seed in range(reps or REPS[shape[0]]):
         with silenced():
             results = naive_fit(design.draw(seed).data, shape[3])
-            # The part of diagnose that chooses; the rest of the page would double the time.
-            study = Study(results, results.model)
-            region = AtZero(study, Estimators(study)).chosen["x"]
-        hits.append([design.truth in region, design.truth in results.conf_set()])
+        covers = accepts(recommended_test(results), design.truth)
+        hits.append([covers, design.truth in results.conf_set()])
     return np.mean(hits, axis=0)
 
 

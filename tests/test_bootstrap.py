@@ -206,7 +206,7 @@ def test_more_effects_and_instruments_than_clusters_need_no_basis(solver, name):
         fit, formula = getattr(ivjack, name), "y ~ w + [x ~ C(many)]"
         results = fit(formula, data, absorb="cluster + b", **options, **clustered())
         assert_pvalues(results, "bootstrap", [0.9], [expected], weights="webb")
-    sums = results._prepared_test("bootstrap", reps=REPS, weights="webb").draws.sampler
+    sums = results._assessed.prepared("bootstrap", reps=REPS, weights="webb").draws.sampler
     assert sums.hw.shape == (20, 20, 5)
 
 
@@ -319,7 +319,7 @@ def test_what_a_clustered_draw_needs_does_not_grow_with_the_rows():
     def sizes(nobs):
         data = samples.frame(nobs).assign(g=np.arange(nobs) * 15 // nobs, unit=np.arange(nobs) // 4)
         results = ivjack.tsls(SIMPLE, data, absorb="unit + a", **clustered())
-        sums = results._prepared_test("bootstrap").draws.sampler
+        sums = results._assessed.prepared("bootstrap").draws.sampler
         assert isinstance(sums, ClusterSampler)
         return {name: array.shape for name, array in vars(sums).items()}
 

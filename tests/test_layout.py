@@ -13,7 +13,7 @@ SOURCES = {path: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.p
 LAYERS = [
     *("_typing", "_statsmodels", "exceptions", "parallel"),
     *("projection", "design", "formula", "partitioned"),
-    *("inference", "results", "plots", "resampling"),
+    *("inference", "validity", "results", "plots", "resampling"),
     *("models", "semiparametric", "studies", "simulation"),
     *("api", "moved", "__init__", "__main__"),
 ]

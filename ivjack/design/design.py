@@ -9,14 +9,12 @@ from typing import NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from ivjack._typing import FloatArray, IntArray, Rows
-from ivjack.design.regression import UNIT_LEVERAGE, Regression
+from ivjack.design.regression import UNIT_LEVERAGE, UNIT_LEVERAGE_ROWS, Regression
 from ivjack.exceptions import (
     NotApplicable,
-    PerfectFirstStageWarning,
     counted,
     give,
     listing,
-    warn,
 )
 from ivjack.projection import Complement, Projection, Span, codes, scale_rows
 from ivjack.projection.blockwise import Clustered
@@ -127,13 +125,6 @@ class Design(Regression):
                 f"{counted(self.k_instruments, 'instrument')} by rank, once the controls are "
                 "taken out. Add instruments."
             )
-        left = self.unexplained_gram.diagonal()[1:] / self.net_gram.diagonal()[1:]
-        if exact := [self.names.endogenous[k] for k in np.flatnonzero(left < 1e-16)]:
-            warn(
-                f"The instruments reproduce {listing(exact)} exactly, so it is treated as "
-                "exogenous: the estimate is OLS, and corrects no endogeneity.",
-                PerfectFirstStageWarning,
-            )
         return self
 
     @cached_property
@@ -141,7 +132,7 @@ class Design(Regression):
         rows = self.rows_below_unit_leverage(self.instruments)
         if rows is None:
             return None
-        design = Design(self.variables.take(rows, "leverage 1"))
+        design = Design(self.variables.take(rows, UNIT_LEVERAGE_ROWS))
         if self._are_fitted_exactly(np.delete(np.arange(self.nobs), rows)):
             rank = self.instruments.rank - (self.nobs - len(rows))
             design.instruments = self.instruments.take(rows, rank)

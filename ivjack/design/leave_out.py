@@ -13,12 +13,10 @@ from ivjack.design.design import Design
 from ivjack.exceptions import (
     IVJackWarning,
     LeverageWarning,
-    ManyControlsWarning,
     NotApplicable,
     VarianceWarning,
     check_choice,
     counted,
-    warn,
 )
 from ivjack.projection import Span, codes
 from ivjack.projection.blockwise import Clustered
@@ -30,8 +28,8 @@ BY_JUDGE = (
     "judge's leniency. Cluster by the batches in which cases are assigned, such as shifts; if "
     "cases are assigned one by one, do not cluster"
 )
-NEGLIGIBLE_SLOPE = 0.02
-"""What the controls may add to the first stage's slope on the usual measure of leniency."""
+CONFINED_ROWS = "an instrument in one cluster"
+"""The reason under which rows count as dropped that have no fit from other clusters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,21 +150,9 @@ class LeaveOut:
             check_choice("form", form, get_args(Form))
         if form == "published" and self.labels is not None:
             raise ValueError('Only form="corrected" leaves out clusters.')
-        corrected, design = self.instruments[:, column], self.design
         if form == "corrected" or self.labels is not None:
-            return corrected
-        fit, regressor = design.leave_out_fit()[:, column], design.net[:, 1 + column]
-        noise = design.unexplained_gram[1 + column, 1 + column] / design.df_first_stage
-        if form is None and self.clustered.overlap * noise > NEGLIGIBLE_SLOPE * (fit @ fit):
-            usual, unbiased = (each @ regressor / (each @ each) for each in (fit, corrected))
-            warn(
-                f"Taking out the {design.k_controls:,} controls puts part of each row's own "
-                f"treatment back into its leniency. The first stage has the slope {usual:.3f} on "
-                f'this usual measure, and {unbiased:.3f} on that of form="corrected", which '
-                "UJIVE uses.",
-                ManyControlsWarning,
-            )
-        return fit
+            return self.instruments[:, column]
+        return self.design.leave_out_fit()[:, column]
 
     def transposed(self, joint: FloatArray, combinations: FloatArray) -> FloatArray:
         """Return ``G' joint combinations``, where joint is ``[y, D]`` about any origin."""
@@ -209,7 +195,7 @@ def _in_one_cluster(span: Span, labels: IntArray) -> tuple[BoolArray, BoolArray]
 
 def _identified_on(design: Design, rows: IntArray) -> Design:
     if len(rows):
-        rest = Design(design.variables.take(rows, "an instrument in one cluster"))
+        rest = Design(design.variables.take(rows, CONFINED_ROWS))
         if rest.k_instruments >= rest.k_endogenous:
             return rest.check()
     raise NotApplicable(

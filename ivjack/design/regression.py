@@ -25,6 +25,8 @@ from ivjack.projection.small import inverse_root
 
 UNIT_LEVERAGE = 1 - 1e-8
 """Leverages above this are 1 up to rounding."""
+UNIT_LEVERAGE_ROWS = "leverage 1"
+"""The reason under which such rows count as dropped."""
 
 
 class Regression:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ivjack._typing import FloatArray
-from ivjack.exceptions import IVJackWarning, listing
+from ivjack.exceptions import listing
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.directions import accepted_steps, at_angle, half_turn, least_direction
 from ivjack.inference.outcomes import TestResult
@@ -28,7 +28,7 @@ class Alone(Invertible):
     """
 
     def __init__(self, joint: CoefficientTest, place: int) -> None:
-        self.joint, self.design = joint, joint.design
+        self.joint, self.design, self.following = joint, joint.design, joint.following
         self.free = self.design.names.endogenous
         self.tested = [self.free.pop(place)]
         others = np.delete(np.arange(1, len(joint.axes)), place)
@@ -42,8 +42,9 @@ class Alone(Invertible):
     def obstacle(self) -> str | None:
         return self.joint.obstacle()
 
-    def cautions(self) -> list[IVJackWarning]:
-        return self.joint.cautions()
+    @property
+    def assumes_constant_effect(self) -> bool:
+        return self.joint.assumes_constant_effect
 
     def under_null(self, combination: FloatArray) -> FloatArray:
         """Return an orthonormal basis of the residuals that a null allows, on the axes."""

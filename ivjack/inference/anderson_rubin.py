@@ -8,8 +8,6 @@ from scipy import stats
 from ivjack._typing import FloatArray
 from ivjack.design import Design
 from ivjack.exceptions import (
-    IVJackWarning,
-    UnequalEffectsWarning,
     VarianceWarning,
     check_choice,
     warn,
@@ -31,7 +29,6 @@ from ivjack.inference.sandwich import Errors
 from ivjack.inference.subspace_set import SubspaceSet
 from ivjack.inference.subvector import SubvectorAndersonRubin
 from ivjack.projection import Columns, NotPositiveDefinite
-from ivjack.projection.small import relative_eigen
 
 _SET_WORK = Work(solves=8, residuals=2, cubes=300)
 
@@ -55,8 +52,8 @@ class AndersonRubin(CoefficientTest):
         super().__init__(design, errors, use_t)
         check_choice("residuals", residuals, ("restricted", "unrestricted"))
         self.is_restricted = residuals == "restricted"
-        self._reference = Reference(design, errors.robust, use_t, self.is_restricted)
-        self.df_denom = self._reference.df_denom
+        self.reference = Reference(design, errors.robust, use_t, self.is_restricted)
+        self.df_denom = self.reference.df_denom
         self._df_resid = None if self.is_restricted else design.df_first_stage
         self._whole: MomentForms | None = None
 
@@ -133,14 +130,6 @@ class AndersonRubin(CoefficientTest):
             return None
         return singular_reason(self.design, self.errors)
 
-    def cautions(self, what: str = "") -> list[IVJackWarning]:
-        if self.errors.is_homoskedastic:
-            return []
-        remedy = 'Use the method "auto".'
-        return self._reference.cautions(
-            self.design.k_instruments, what or f"the {self.name}", remedy
-        )
-
     @cached_property
     def _has_variance(self) -> bool:
         design, errors, origin = self.design, self.errors, np.eye(len(self.axes))[0]
@@ -158,16 +147,6 @@ class AndersonRubin(CoefficientTest):
         """Tell whether a 5% test has any power: its statistic is at most the number of clusters."""
         critical = stats.chi2.isf(0.05, self.design.k_instruments)
         return min(self.errors.cluster_counts, default=np.inf) > critical and not self.obstacle()
-
-    @cached_property
-    def disagreement(self) -> float | None:
-        """The p-value of the statistic at LIML's residuals, if it shows at the 5% level that the
-        instruments disagree."""
-        design = self.design
-        residuals = relative_eigen(design.explained_gram, design.net_gram)[1][:, 0]
-        statistic = design.k_instruments * self._statistic(np.linalg.solve(self.axes, residuals))
-        pvalue = float(stats.chi2.sf(statistic, design.k_instruments - design.k_endogenous))
-        return pvalue if pvalue < 0.05 else None
 
     def _test(self, combination: FloatArray, null: str) -> TestResult:
         errors = "homoskedastic, independent errors"
@@ -236,14 +215,3 @@ def warn_undefined() -> None:
         "test cannot reject them.",
         VarianceWarning,
     )
-
-
-def unequal_effects(what: str, pvalue: float | None) -> list[IVJackWarning]:
-    """Return the warning for a test that assumes a constant effect, if the instruments disagree."""
-    if pvalue is None:
-        return []
-    message = (
-        f"{what} assumes a constant effect, and the instruments disagree (overidentification "
-        f"p = {pvalue:.3f}), so it may reject the true average effect."
-    )
-    return [UnequalEffectsWarning(message)]

@@ -9,12 +9,11 @@ from numpy.typing import ArrayLike
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, NotApplicable, give
+from ivjack.exceptions import NotApplicable
+from ivjack.inference.following import Following
 from ivjack.inference.outcomes import ConfidenceSet, TestResult, accepted_intervals
 from ivjack.inference.sandwich import Errors
 
-FEW_CONTROLS = 20
-"""So few controls pass without a warning about their number."""
 Intervals = list[tuple[float, float]]
 
 
@@ -45,14 +44,12 @@ class Invertible:
     tested: list[str]
     origin: FloatArray
     unit: FloatArray
+    following: Following | None = None
+    """The sample and the clusters of a leave-out test."""
 
     def obstacle(self) -> str | None:
         """Return why the test does not apply, if it does not."""
         return None
-
-    def cautions(self) -> list[IVJackWarning]:
-        """Return the warnings to give whenever the test is used."""
-        return []
 
     @property
     def remark(self) -> str:
@@ -69,19 +66,22 @@ class Invertible:
         raise NotImplementedError
 
     def evaluate(self, values: FloatArray, null: str) -> TestResult:
-        """Do what `test` does, for a test that applies, without its cautions."""
+        """Do what `test` does, for a test that is known to apply."""
         return self._test(np.append(1.0, (self.origin - values) / self.unit), null)
 
     def accepted(self, alpha: float) -> Intervals:
-        """Do what `intervals` does, for a test that applies, without its cautions."""
+        """Do what `intervals` does, for a test that is known to apply."""
         origin, unit = float(self.origin[0]), float(self.unit[0])
         return [
             (origin + unit * low, origin + unit * high) for low, high in self._accepted_steps(alpha)
         ]
 
+    def at_infinity(self) -> TestResult:
+        """Test an infinite coefficient. A confidence set is bounded exactly if this is rejected."""
+        return self._test(np.array([0.0, 1.0]), f"{self.tested[0]} is infinite")
+
     def test(self, values: FloatArray) -> TestResult:
         null = null_in_words(self.tested, values)
-        give(self.cautions())
         if reason := self.obstacle():
             return TestResult(self.name, null, reason=reason)
         return self.evaluate(values, null)
@@ -89,14 +89,16 @@ class Invertible:
     def intervals(self, alpha: float) -> Intervals:
         if reason := self.obstacle():
             raise NotApplicable(f"The {self.name} does not apply: {reason}.")
-        give(self.cautions())
         return self.accepted(alpha)
 
     @property
+    def assumes_constant_effect(self) -> bool:
+        """Whether it does, as any test of all instruments at once must if it is overidentified."""
+        return self.design.k_instruments > self.design.k_endogenous
+
+    @property
     def _constant_effect(self) -> str:
-        """What a test of all instruments at once assumes beyond their validity."""
-        is_overidentified = self.design.k_instruments > self.design.k_endogenous
-        return "a constant effect, " if is_overidentified else ""
+        return "a constant effect, " if self.assumes_constant_effect else ""
 
     def _between(self, roots: ArrayLike, accepts: Callable[[FloatArray], bool]) -> Intervals:
         """Return the steps whose combination ``(1, -step)`` is accepted."""

@@ -22,6 +22,8 @@ class Covariance:
         The value of ``cov_type``.
     heteroskedasticity, many_instruments, many_controls, heterogeneous_effects : bool
         Whether the standard errors stay valid under each.
+    max_leverage : float
+        Up to which leverage it allows for many controls.
     clusters : {"never", "optional", "required"}
         Whether ``cov_kwds`` names clusters.
     lags : bool
@@ -49,6 +51,7 @@ class Covariance:
     many_instruments: bool = False
     many_controls: bool = False
     heterogeneous_effects: bool = False
+    max_leverage: float = 1.0
     clusters: Literal["never", "optional", "required"] = "never"
     lags: bool = False
     is_sandwich: bool = False
@@ -106,14 +109,14 @@ BEKKER = Covariance(
     heteroskedasticity=False,
     many_instruments=True,
     many_controls=True,
-    meaning="They are Bekker's, and assume normal errors.",
+    meaning='"bekker" errors assume normality too.',
 )
 CSE = replace(
     BEKKER,
     name="cse",
     needs_rows=True,
     uses_leverages=True,
-    meaning="They are the corrected errors of Hansen, Hausman and Newey.",
+    meaning='"cse" errors are the corrected ones of Hansen, Hausman and Newey.',
 )
 JACKKNIFE = Covariance("jackknife", many_controls=True, heterogeneous_effects=True, needs_rows=True)
 MANY = Covariance(

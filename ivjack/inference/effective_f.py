@@ -53,10 +53,16 @@ def effective_f_test(design: Design, errors: Errors, for_liml: bool = False) -> 
         df,
         f"noncentral chi2({df:.1f}) / {df:.1f}",
         f"few instruments; allows {errors.robust.allows_for}",
-        float(stats.ncx2.isf(0.05, *reference)),
+        simplified_threshold(spectrum),
         remark=f"{remark}. The p-value and the single threshold are of the simplified test",
         critical_values=thresholds(spectrum, bias, TOLERANCES),
     )
+
+
+def simplified_threshold(spectrum: FloatArray) -> float:
+    """Return the threshold of the simplified test, given the eigenvalues of the first stage's
+    covariance. It is 23.1 for one instrument, and less for more."""
+    return thresholds(spectrum, 1.0, [0.1])[0.1]
 
 
 def thresholds(

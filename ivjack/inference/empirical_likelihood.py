@@ -7,7 +7,6 @@ from scipy import stats
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning
 from ivjack.inference.alone import Projected
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.following import Following
@@ -57,11 +56,12 @@ class JackknifeLikelihood(CoefficientTest):
     is_modified = False
 
     def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
-        self._rows = Following.of(design, Errors(), "published")
-        super().__init__(self._rows.design, errors, use_t)
+        self.following = Following.of(design, Errors(), "published")
+        super().__init__(self.following.design, errors, use_t)
 
-    def cautions(self) -> list[IVJackWarning]:
-        return self._rows.cautions(remedy='the method "auto"')
+    @property
+    def assumes_constant_effect(self) -> bool:
+        return False
 
     @cached_property
     def _values(self) -> LinearPseudoValues:

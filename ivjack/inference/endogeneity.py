@@ -47,7 +47,4 @@ def endogeneity_test(design: Design, errors: Errors, method: str, use_t: bool) -
     if np.isnan(statistic := inverse_form(effects, meat)):
         return TestResult(name, null, reason="its variance estimate is not positive")
     assumes = f"few, valid instruments and a constant effect; allows {errors.allows_for}"
-    remedy = 'The method "c" allows for that.'
-    return Reference(design, errors, use_t, df_resid=df).test(
-        name, null, statistic, count, assumes, remedy
-    )
+    return Reference(design, errors, use_t, df_resid=df).test(name, null, statistic, count, assumes)

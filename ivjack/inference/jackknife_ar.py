@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, VarianceWarning, check_choice, warn
+from ivjack.exceptions import VarianceWarning, check_choice, warn
 from ivjack.inference.alone import Projected
 from ivjack.inference.coefficient_test import (
     CoefficientTest,
@@ -56,12 +56,12 @@ class JackknifeAndersonRubin(CoefficientTest):
     The published normal ``reference`` over-rejects at moderate K, so by default
     :math:`K + \sqrt{2K}\cdot` statistic is referred to :math:`\chi^2(K)`.
 
-    The corrected ``form`` also allows for many controls and clusters. It is the default wherever
-    they would distort the published one.
+    The corrected ``form`` also allows for many controls and clusters.
     """
 
     name = "Jackknife Anderson-Rubin test"
     follows_dependence = True
+    following: Following
 
     def __init__(
         self,
@@ -69,15 +69,12 @@ class JackknifeAndersonRubin(CoefficientTest):
         errors: Errors,
         use_t: bool,
         reference: str = "chi2",
-        form: str | None = None,
+        form: str = "corrected",
     ) -> None:
         check_choice("reference", reference, ("chi2", "normal"))
         self.following = Following.of(design, errors, form)
         super().__init__(self.following.design, errors, use_t)
         self.is_normal, self.form = reference == "normal", self.following.form
-
-    def cautions(self) -> list[IVJackWarning]:
-        return self.following.cautions()
 
     @property
     def remark(self) -> str:

@@ -8,7 +8,7 @@ from scipy import stats
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design, LeaveOut
-from ivjack.exceptions import IVJackWarning, VarianceWarning, warn
+from ivjack.exceptions import VarianceWarning, warn
 from ivjack.inference.alone import Projected
 from ivjack.inference.coefficient_test import (
     CoefficientTest,
@@ -22,9 +22,6 @@ from ivjack.inference.sandwich import Errors
 from ivjack.projection import NotPositiveDefinite
 from ivjack.projection.blockwise import Clustered
 from ivjack.projection.small import inverse_form, relative_eigen
-
-MANY_INSTRUMENTS = 20
-"""From so many instruments on, the test's size stays near or below 8% however weak they are."""
 
 
 class ScoreMoments:
@@ -97,6 +94,7 @@ class JackknifeScore(CoefficientTest):
 
     name = "Jackknife score test"
     follows_dependence = takes_partitions = True
+    following: Following
 
     def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
         if errors.is_dependent:
@@ -107,18 +105,9 @@ class JackknifeScore(CoefficientTest):
     def obstacle(self) -> str | None:
         return self.following.obstacle
 
-    def cautions(self) -> list[IVJackWarning]:
-        if reason := self.obstacle():
-            return [VarianceWarning(f"The {self.name} cannot follow this covariance: {reason}.")]
-        cautions, count = self.following.cautions(), self.design.k_instruments
-        if count < MANY_INSTRUMENTS:
-            message = (
-                f"With fewer than {MANY_INSTRUMENTS} instruments, here {count}, the {self.name} "
-                "can reject a true null up to 22% of the time at the 5% level if they are weak. "
-                'The method "auto" keeps its size, under a constant effect.'
-            )
-            cautions.append(VarianceWarning(message))
-        return cautions
+    @property
+    def assumes_constant_effect(self) -> bool:
+        return False
 
     def _moments_on(self, axes: FloatArray) -> ScoreMoments:
         design = self.design

@@ -58,9 +58,7 @@ def hansen(design: Design, resid: FloatArray, errors: Errors) -> TestResult:
 def hansen_from(design: Design, j_stat: float, errors: Errors) -> TestResult:
     assumes = f"few, strong instruments; allows {errors.robust.allows_for}"
     reference = Reference(design, errors.robust, is_restricted=True)
-    return reference.test(
-        "Hansen's J test", NULL, j_stat, degrees(design), assumes, 'Use "jackknife".'
-    )
+    return reference.test("Hansen's J test", NULL, j_stat, degrees(design), assumes)
 
 
 def anatolyev_gospodinov(design: Design, resid: FloatArray, errors: Errors) -> TestResult:

@@ -12,9 +12,9 @@ from scipy import special
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, NotApplicable, counted
+from ivjack.exceptions import NotApplicable, counted
 from ivjack.inference import conditional
-from ivjack.inference.anderson_rubin import AndersonRubin, unequal_effects, warn_undefined
+from ivjack.inference.anderson_rubin import AndersonRubin, warn_undefined
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.directions import accepted_steps, at_angle, half_turn, sign_changes
 from ivjack.inference.efficient import singular_reason
@@ -27,7 +27,9 @@ from ivjack.projection.small import inverse_form
 ANGLES = 64
 
 
-class _Robust(CoefficientTest):
+class RobustMomentTest(CoefficientTest):
+    """What the robust LM and CLR tests share."""
+
     follows_dependence = True
 
     def __init__(self, design: Design, errors: Errors, use_t: bool) -> None:
@@ -37,13 +39,6 @@ class _Robust(CoefficientTest):
 
     def obstacle(self) -> str | None:
         return self.plain.obstacle()
-
-    def cautions(self) -> list[IVJackWarning]:
-        cautions = self.plain.cautions(f"the {self.name}")
-        if self._is_exact or self.obstacle():
-            return cautions
-        # Unlike the Anderson-Rubin set, these do not show a disagreement by being empty.
-        return cautions + unequal_effects(f"The {self.name}", self.plain.disagreement)
 
     @cached_property
     def _forms(self) -> MomentForms:
@@ -101,7 +96,7 @@ class _Robust(CoefficientTest):
         return accepted_steps(margin, half_turn(0, angles, sign_changes(self._slope, angles)))
 
 
-class RobustScore(_Robust):
+class RobustScore(RobustMomentTest):
     r"""Kleibergen's LM test: :math:`(d'O^{-1}g)^2 / d'O^{-1}d`, against :math:`\chi^2`."""
 
     name = "Robust LM test"
@@ -120,7 +115,7 @@ class RobustScore(_Robust):
         return float(np.sqrt(special.chdtri(1, alpha)) - np.sqrt(self._parts(combination)[1]))
 
 
-class RobustLikelihoodRatio(_Robust):
+class RobustLikelihoodRatio(RobustMomentTest):
     r"""Moreira's test, from the robust AR and LM statistics and the strength r of d:
 
     :math:`(AR - r + \sqrt{(AR - r)^2 + 4 r LM}) / 2`.

@@ -89,6 +89,10 @@ class Errors:
         """What the covariance allows for."""
         return self.declared or usual_meaning(self.cov_type)
 
+    def under(self, kind: Covariance) -> "Errors":
+        """Return the same clusters and options under another covariance."""
+        return replace(self, cov_type=kind.name, declared=kind)
+
     @property
     def is_homoskedastic(self) -> bool:
         return not self.kind.heteroskedasticity

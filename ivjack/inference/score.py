@@ -21,7 +21,9 @@ from ivjack.projection.small import inverse_form, relative_eigen
 _ASSUMES = "few valid instruments, however weak, and homoskedastic, independent errors"
 
 
-class _Homoskedastic(CoefficientTest):
+class HomoskedasticTest(CoefficientTest):
+    """What the classical LM and CLR tests share."""
+
     @cached_property
     def _explained(self) -> FloatArray:
         return self.axes.T @ self.design.explained_gram @ self.axes
@@ -59,7 +61,7 @@ class _Homoskedastic(CoefficientTest):
         return None
 
 
-class Score(_Homoskedastic):
+class Score(HomoskedasticTest):
     r"""Kleibergen's (2002) test: the part of the AR statistic along the first stage.
 
     :math:`v'P_{\tilde D}v / \hat\sigma^2`, where :math:`\tilde D = P_\perp(D - v\,v'MD/v'Mv)`.
@@ -94,7 +96,7 @@ class Score(_Homoskedastic):
         return self._between(np.array(roots), lambda each: self._statistic(each) <= critical)
 
 
-class ConditionalLikelihoodRatio(_Homoskedastic):
+class ConditionalLikelihoodRatio(HomoskedasticTest):
     """Moreira's (2003) test: s less its minimum, given the instruments' strength at the null."""
 
     name = "Conditional likelihood ratio test"

@@ -7,7 +7,6 @@ from scipy import special
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import give
 from ivjack.inference import stock_yogo
 from ivjack.inference.effective_f import ONE_REGRESSOR
 from ivjack.inference.efficient import singular_reason
@@ -24,7 +23,6 @@ from ivjack.projection.small import relative_eigen
 
 METHODS = ("jackknife", "effective_f", "cragg_donald", "kleibergen_paap", "kleibergen_paap_lm")
 JACKKNIFE_THRESHOLD = 4.14
-FEW_CLUSTERS_REMEDY = 'test_weak("kleibergen_paap_lm") allows for that.'
 _RANK_NULL = "The first stage has deficient rank, so the model is not identified"
 _NOT_STRENGTH = "Rejecting shows identification, not strength"
 
@@ -67,18 +65,21 @@ def rank_degrees(design: Design) -> int:
     return design.k_instruments - design.k_endogenous + 1
 
 
-def jackknife_test(design: Design, errors: Errors, form: str | None = None) -> TestResult:
+def pretest_statistic(following: Following, combination: FloatArray) -> float:
+    """Return the jackknife Anderson-Rubin statistic of a combination of the regressors."""
+    axes = combination[:, None]
+    if following.form == "published":
+        return JackknifeRatio(following.design, axes)(np.ones(1))
+    return CorrectedRatio(following.sample, axes, net_of_signal=True)(np.ones(1))
+
+
+def jackknife_test(following: Following) -> TestResult:
     """Mikusheva and Sun's (2022) pre-test: the jackknife AR statistic of the regressor itself."""
     name = "Jackknife pre-test for weak identification"
     null = "Identification is so weak that the 5% JIVE Wald test may reject over 10% of the time"
-    following, regressor = Following.of(design, errors, form), np.array([[0.0], [1.0]])
-    if design.k_endogenous > 1:
+    if following.design.k_endogenous > 1:
         return TestResult(name, null, reason=ONE_REGRESSOR)
-    give(following.cautions())
-    if following.form == "published":
-        statistic = JackknifeRatio(following.design, regressor)(np.ones(1))
-    else:
-        statistic = CorrectedRatio(following.sample, regressor, net_of_signal=True)(np.ones(1))
+    statistic = pretest_statistic(following, np.array([0.0, 1.0]))
     # The threshold is the 5% critical value when the statistic's mean is 2.5.
     pvalue = float(special.ndtr(2.5 - statistic))
     assumes = following.assumes("many instruments", "unequal effects")
@@ -91,6 +92,29 @@ def jackknife_test(design: Design, errors: Errors, form: str | None = None) -> T
 def _weakest(design: Design) -> tuple[FloatArray, FloatArray]:
     """Return the partial R-squared of combinations of D, weakest first, and the combinations."""
     return relative_eigen(design.explained_gram[1:, 1:], design.net_gram[1:, 1:])
+
+
+def weakest_combination(design: Design) -> FloatArray:
+    """Return, as a combination of ``[y, D]``, the regressor that the instruments explain least."""
+    return np.append(0.0, _weakest(design)[1][:, 0] if design.k_endogenous > 1 else 1.0)
+
+
+def robust_conditional_f(design: Design, errors: Errors, under_null: bool = False) -> FloatArray:
+    """Return `conditional_f` under a robust covariance, or ``under_null`` its score form."""
+    what = "the robust F of the first stage"
+    stages = (
+        RobustStage(design, errors, each, what, Work(), under_null)
+        for each in given_others(design).T
+    )
+    walds = np.array([stage.wald() for stage in stages])
+    return walds / rank_degrees(design) / (1.0 if under_null else missing_factor(design, errors))
+
+
+def missing_factor(design: Design, errors: Errors) -> float:
+    """Return the small-sample factor that ivreg2's conditional F has, if the errors lack one."""
+    if errors.use_correction or errors.kind.residual_power:
+        return 1.0
+    return replace(errors, use_correction=True).largest_factor(design.nobs, design.df_first_stage)
 
 
 def _in_f_form(design: Design, test: TestResult, wald: float) -> TestResult:
@@ -131,9 +155,15 @@ def kleibergen_paap_test(design: Design, errors: Errors, use_t: bool = False) ->
     if np.isnan(wald := _rank_wald(design, errors, name, is_restricted=False)):
         return TestResult(name, _RANK_NULL, reason=singular_reason(design, errors))
     test = Reference(design, errors.robust, use_t).test(
-        name, _RANK_NULL, wald, rank_degrees(design), _rank_assumes(errors), FEW_CLUSTERS_REMEDY
+        name, _RANK_NULL, wald, rank_degrees(design), _rank_assumes(errors)
     )
-    return _in_f_form(design, test, wald)
+    test = _in_f_form(design, test, wald)
+    if not errors.kind.residual_power:
+        return test
+    # Scaling the residuals mends the size of the score form, but not of this one.
+    score = kleibergen_paap_lm_test(design, errors)
+    distribution = f"the score form, {score.statistic:.4f} on {score.distribution}"
+    return replace(test, pvalue=score.pvalue, df=score.df, distribution=distribution)
 
 
 def kleibergen_paap_lm_test(design: Design, errors: Errors) -> TestResult:
@@ -142,5 +172,5 @@ def kleibergen_paap_lm_test(design: Design, errors: Errors) -> TestResult:
     if np.isnan(statistic := _rank_wald(design, errors, name, is_restricted=True)):
         return TestResult(name, _RANK_NULL, reason=singular_reason(design, errors))
     return Reference(design, errors.robust, is_restricted=True).test(
-        name, _RANK_NULL, statistic, rank_degrees(design), _rank_assumes(errors), 'Use "jackknife".'
+        name, _RANK_NULL, statistic, rank_degrees(design), _rank_assumes(errors)
     )

@@ -7,12 +7,11 @@ import numpy as np
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, NotApplicable, counted
+from ivjack.exceptions import NotApplicable, counted
 from ivjack.inference.coefficient_test import CoefficientTest, Intervals, Invertible
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.kclass import tsls_slopes
 from ivjack.inference.outcomes import TestResult
-from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors
 from ivjack.inference.tf_curve import critical_value, pvalue
 from ivjack.projection import Columns
@@ -39,12 +38,6 @@ class AdjustedT(CoefficientTest):
             return singular_reason(self.design, self.errors)
         return None
 
-    def cautions(self) -> list[IVJackWarning]:
-        if self.errors.is_homoskedastic:
-            return []
-        remedy = 'The method "ar" allows for that.'
-        return Reference(self.design, self.errors).cautions(1, f"the {self.name}", remedy)
-
     def alone(self, place: int) -> Invertible:
         raise NotApplicable(f"The {self.name} does not apply: {self.obstacle()}.")
 
@@ -68,7 +61,7 @@ class AdjustedT(CoefficientTest):
 
     @property
     def remark(self) -> str:
-        return f"From the t ratio of 2SLS, given a first-stage F of {self._fit[2]:.2f}"
+        return f"From the t ratio of 2SLS, given a first-stage t ratio of {self._fit[2] ** 0.5:.2f}"
 
     def _test(self, combination: FloatArray, null: str) -> TestResult:
         estimate, variance, f_stat = self._fit

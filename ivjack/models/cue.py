@@ -33,6 +33,7 @@ from ivjack.projection.kernels import block_diag
 from ivjack.projection.small import inverse_form, relative_eigen
 from ivjack.projection.solvers.plans import WORKING_COPIES
 from ivjack.results.iv import IVResults
+from ivjack.validity import Traits
 
 SCAN_POINTS = 16
 MOST_MOMENTS_FORMED = 1000
@@ -90,6 +91,7 @@ class ContinuouslyUpdated(IVModel):
 
     takes_absorb = False
     dense_copies = WORKING_COPIES
+    traits = Traits(own_terms="reweighted", controls="uncorrected")
 
     def _objective(self, resid: FloatArray) -> Objective:
         try:

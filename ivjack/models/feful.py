@@ -22,6 +22,7 @@ from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
 from ivjack.models.grouped import GroupedModel
 from ivjack.results.iv import IVResults
+from ivjack.validity import Traits
 
 
 class HollowModel(GroupedModel):
@@ -29,6 +30,7 @@ class HollowModel(GroupedModel):
 
     dense_copies = 26
     assumes_constant_effect = True
+    traits = Traits(own_terms="left out", controls="corrected")
 
     def _configure(self, groups: Groups | None = None) -> None:
         self.groups = groups

@@ -24,10 +24,10 @@ from ivjack.models.covariances import sandwich
 from ivjack.models.estimate import Estimate
 from ivjack.models.functions import fit_formula, fits
 from ivjack.models.iv import IVModel
-from ivjack.models.kclass import many_instrument_bias
 from ivjack.parallel import ongoing
 from ivjack.projection import Columns, NotPositiveDefinite
 from ivjack.results.iv import IVResults
+from ivjack.validity import Traits
 
 MOST_STEPS = 1000
 SETTLED = 1e-11
@@ -56,6 +56,7 @@ class GMM(IVModel):
         *(each.by(sandwich) for each in (HC0, CLUSTER, HAC))
     )
     takes_absorb = False
+    traits = Traits(own_terms="kept")
 
     def _configure(self, steps: int | str = 2) -> None:
         if steps in ("iterated", "iterate", math.inf, None):
@@ -105,14 +106,6 @@ class GMM(IVModel):
                     return resid, True
                 show(f"the residuals change by {change:.0e}")
         return resid, False
-
-    def cautions(self, errors: Errors) -> list[str]:
-        return self._few_units(errors)
-
-    def biases(self, errors: Errors) -> list[str]:
-        if many_instrument_bias(self.design, errors) > 1:
-            return ["With this many instruments, GMM is biased towards OLS"]
-        return []
 
 
 @fits(GMM)

@@ -9,11 +9,10 @@ from ivjack.design import Design, LeaveOut
 from ivjack.exceptions import give
 from ivjack.inference.sandwich import Errors
 from ivjack.models.estimate import Estimate
-from ivjack.models.iv import IVModel
+from ivjack.models.iv import IVModel, LargerSample
 from ivjack.projection import Columns
 from ivjack.results.handover import IVHandover
-
-FEW_CLUSTERS = 20
+from ivjack.validity.advice import loses_rows
 
 
 class GroupedModel(IVModel):
@@ -37,9 +36,11 @@ class GroupedModel(IVModel):
         if self.groups is not None:
             self.groups = deepcopy(self.groups)  # the user's array may change before a later fit
             design.excluded.check_exact("Leaving out clusters")
-        design = design.leave_out_sample()
+        design = self._with_leave_out_fit(design)
         self.leave_out = sample = LeaveOut.of(design, self._labels(design))
         give(sample.notices)
+        if loses_rows(sample.design.nobs, design.nobs):
+            self._larger_sample = LargerSample(design, self.groups)
         if sample.design is not design and not isinstance(self.groups, str):
             self.groups = sample.labels  # labels given for the used rows would no longer fit
         super()._bind(sample.design)
@@ -78,12 +79,6 @@ class GroupedModel(IVModel):
         meat = Columns.of(self.leave_out.clustered.sum_rows(on_controls), scores).gram()
         meat[-len(variance) :, -len(variance) :] = variance
         return estimate.sandwich(meat)
-
-    def cautions(self, errors: Errors) -> list[str]:
-        count = self.leave_out.n_clusters
-        if count is None or count >= FEW_CLUSTERS:
-            return []
-        return [f'{count} clusters are too few to trust Wald intervals; use the method "auto".']
 
     def notes(self) -> list[str]:
         if self.groups is None:

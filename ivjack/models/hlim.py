@@ -17,6 +17,7 @@ from ivjack.models.functions import fit_formula, fits
 from ivjack.models.off_diagonal import OffDiagonalModel
 from ivjack.results.handover import IVHandover
 from ivjack.results.iv import IVResults
+from ivjack.validity import Traits
 
 
 class HLIM(OffDiagonalModel):
@@ -36,6 +37,7 @@ class HLIM(OffDiagonalModel):
 
     key, title = "hlim", "HLIM"
     assumes_constant_effect = True
+    traits = Traits(own_terms="left out", controls="moments")
 
     def _alpha(self, eigenvalue: float) -> float:
         return eigenvalue

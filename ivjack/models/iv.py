@@ -4,23 +4,20 @@ import inspect
 from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
-from typing import Any, ClassVar, Never, Self, cast
+from typing import Any, ClassVar, NamedTuple, Never, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ivjack._typing import Column, Data, FloatArray, SparseMatrix
+from ivjack._typing import Column, Data, FloatArray, Groups, SparseMatrix
 from ivjack.design import Design, Regression
-from ivjack.exceptions import REMOVED, ManyControlsWarning, listing, needs_rows, warn
+from ivjack.exceptions import REMOVED, give, listing, needs_rows
 from ivjack.formula import variables_from_arrays
 from ivjack.formula.from_formula import DATA_OPTIONS
 from ivjack.formula.values import is_partitioned
-from ivjack.inference.coefficient_test import CoefficientTest
 from ivjack.inference.covariance import Covariance, usual_meaning
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import invert_moments
-from ivjack.inference.methods import COEFFICIENT_TESTS
-from ivjack.inference.reference import Reference
 from ivjack.inference.sandwich import Errors, without_rounding
 from ivjack.models.base import BaseModel
 from ivjack.models.covariances import declared, sandwich
@@ -29,10 +26,12 @@ from ivjack.models.reading import read_design
 from ivjack.projection import Columns
 from ivjack.projection.kernels import block_diag
 from ivjack.projection.sampled.leverages import SAMPLING_NOTE
-from ivjack.results.advice import better_estimator
-from ivjack.results.handover import IVHandover, Remarks
+from ivjack.results.handover import IVHandover
 from ivjack.results.iv import IVResults
 from ivjack.results.labels import Labels
+from ivjack.validity import Assessment, Estimator, Traits
+from ivjack.validity.advice import loses_rows
+from ivjack.validity.reviewed import METHODS
 
 _ARGUMENTS = """
     Parameters
@@ -51,6 +50,12 @@ _ARGUMENTS = """
         What to do with rows that have a missing value."""
 
 
+class LargerSample(NamedTuple):
+    design: Design
+    groups: Groups | None = None
+    """The user's clusters, if it was leaving them out that dropped the rows."""
+
+
 class IVModel(BaseModel):
     """Base of the instrumental-variable estimators.
 
@@ -61,9 +66,9 @@ class IVModel(BaseModel):
     drops_unit_leverage: ClassVar[bool] = False
     assumes_constant_effect: ClassVar[bool] = False
     """Whether unequal effects can move the estimate outside their range."""
-    controls_per_strength: ClassVar[float] = 0.5
-    """The ratio of L to ``K (F - 1)`` above which controls bias the estimator, or else HFUL."""
-    test_methods: ClassVar[Mapping[str, type[CoefficientTest]]] = COEFFICIENT_TESTS
+    traits: ClassVar[Traits] = Traits()
+    """What the rules of `ivjack.validity` need to know of its theory."""
+    test_methods: ClassVar[tuple[str, ...]] = METHODS
     own_residuals_in: ClassVar[tuple[str, ...]] = ()
     """The overidentification tests that take this estimator's residuals. It is not inherited."""
     has_leave_one_out: ClassVar[bool] = False
@@ -167,7 +172,7 @@ class IVModel(BaseModel):
 
     def _bind(self, design: Design) -> None:
         if self.drops_unit_leverage:
-            design = design.leave_out_sample()
+            design = self._with_leave_out_fit(design)
         self._design: Design | None = design
         names, variables = design.names, design.variables
         places = np.sort(design.places)
@@ -179,6 +184,18 @@ class IVModel(BaseModel):
             rows=variables.rows,
         )
         self.formula = variables.recipe.formula if variables.recipe else None
+
+    def _with_leave_out_fit(self, design: Design) -> Design:
+        """Drop the rows of leverage 1."""
+        kept = design.leave_out_sample()
+        if loses_rows(kept.nobs, design.nobs):
+            self._larger_sample = LargerSample(design)
+        return kept
+
+    @cached_property
+    def _larger_sample(self) -> LargerSample | None:
+        """The sample from which this estimator dropped many rows, for `diagnose` to fit too."""
+        return None
 
     @property
     def design(self) -> Design:
@@ -209,9 +226,6 @@ class IVModel(BaseModel):
 
     def _estimate_under(self, errors: Errors) -> Estimate:
         """Return the estimate; only efficient weighting makes it depend on the errors."""
-        for reason in self._controls_bias(errors):
-            better = better_estimator(self.design, errors, self.controls_per_strength)
-            warn(f"{reason}; use {better}.", ManyControlsWarning)
         return self.estimate
 
     def fit(
@@ -254,8 +268,9 @@ class IVModel(BaseModel):
         self, errors: Errors, cov_kwds: dict[str, object], use_t: bool | None
     ) -> IVResults:
         design = self.design
+        give(Assessment(design, errors, self._declaration()).warnings())
         estimate = self._estimate_under(errors)
-        cov = self.covariances[errors.cov_type](self, estimate, errors)
+        cov = errors.kind(self, estimate, errors)
         return IVResults(
             self,
             design.params(estimate.slopes, estimate.resid),
@@ -274,19 +289,34 @@ class IVModel(BaseModel):
             self.description,
             self.data,
             self._design,
-            self.test_methods,
-            self._remarks,
-            self.assumes_constant_effect,
-            self.controls_per_strength,
+            self._declaration(),
+            self._notes_under,
             self.own_residuals_in,
             self.has_leave_one_out,
-            self.covariance,
         )
 
-    def _remarks(self, errors: Errors) -> Remarks:
+    def _declaration(self) -> Estimator:
+        """Return the estimator as the rules of validity see it."""
+        return Estimator(
+            self.key if self._is_ours() else "",
+            self.title,
+            self.traits,
+            cast(Mapping[str, Covariance], self.covariances),
+            self.assumes_constant_effect,
+            self.drops_unit_leverage,
+            slope_errors=self._slope_errors,
+            biases=self.biases,
+            cautions=self.cautions,
+        )
+
+    def _slope_errors(self, errors: Errors) -> FloatArray:
+        cov = errors.kind(self, self._estimate_under(errors), errors)
+        variances = cov.diagonal()[-self.design.k_endogenous :]
+        return np.sqrt(np.where(variances > 0, variances, np.nan))
+
+    def _notes_under(self, errors: Errors) -> list[str]:
         uses_leverages = self.drops_unit_leverage or errors.kind.uses_leverages
-        sampling = [SAMPLING_NOTE] if uses_leverages and self.design.excluded.is_sampled else []
-        return Remarks(self.notes() + sampling, self.biases(errors), self.cautions(errors))
+        return self.notes() + [SAMPLING_NOTE] * (uses_leverages and self.design.excluded.is_sampled)
 
     def _informative(self, cov: FloatArray, estimate: Estimate, errors: Errors) -> FloatArray:
         """Clear the variances that say nothing of the estimate; the results make them NaN."""
@@ -349,30 +379,15 @@ class IVModel(BaseModel):
         return []
 
     def biases(self, errors: Errors) -> list[str]:
-        """Return reasons to use another estimator, as sentences without their full stop.
+        """Return an outside estimator's own reasons to use another, without their full stops.
 
-        The summary adds which one suits the design.
+        They join the findings as problems, with the estimator that suits the design as remedy.
         """
-        reasons = self._controls_bias(errors)
-        if self.drops_unit_leverage and errors.is_dependent and errors.left_out is None:
-            reasons.append(
-                f"{self.title} leaves out one row at a time here, so its estimate still assumes "
-                "independent rows, whatever its standard errors"
-            )
-        return reasons
-
-    def _controls_bias(self, errors: Errors) -> list[str]:
-        """Return those of the `biases` that many controls cause. The fit warns of them too."""
         return []
 
     def cautions(self, errors: Errors) -> list[str]:
-        """Return other reasons to distrust the interval, each with its own advice."""
+        """Return its other reasons to distrust the interval, each with its own advice."""
         return []
-
-    def _few_units(self, errors: Errors, remedy: str = "") -> list[str]:
-        """Return the `cautions` of a plain sandwich: few clusters or rows, and many controls."""
-        reference = Reference(self.design, errors, df_resid=self.design.df_resid)
-        return [*map(str, reference.cautions(1, "a Wald test", remedy))]
 
     def residuals_of(self, key: str, design: Design) -> FloatArray:
         """Return another estimator's residuals."""

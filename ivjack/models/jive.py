@@ -10,7 +10,6 @@ import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, IntArray, Missing
 from ivjack.exceptions import check_choice
-from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.covariance import (
     CLUSTER,
     HC0,
@@ -26,6 +25,7 @@ from ivjack.models.functions import fit_formula, fits
 from ivjack.models.off_diagonal import OffDiagonalModel
 from ivjack.projection import Columns, scale_rows
 from ivjack.results.iv import IVResults
+from ivjack.validity import Traits
 
 
 class JIVE(OffDiagonalModel):
@@ -50,17 +50,11 @@ class JIVE(OffDiagonalModel):
     """
 
     key, title = "jive", "JIVE"
-    controls_per_strength = 0.1
+    traits = Traits(own_terms="left out", controls="first stage", averages_effects=True)
 
     def _configure(self, variant: int = 1, reverse: bool = False) -> None:
         check_choice("variant", variant, (1, 2))
         self.variant, self.reverse = variant, bool(reverse)
-
-    def _has_many_controls(self) -> bool:
-        # The bias falls with the strength, but the standard error with its root.
-        design = self.design
-        root = np.sqrt(design.k_instruments * design.first_stage_f.min())
-        return design.k_controls > max(FEW_CONTROLS, root) or super()._has_many_controls()
 
     def _estimate(self) -> Estimate:
         count = self.design.k_endogenous

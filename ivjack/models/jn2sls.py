@@ -23,6 +23,7 @@ from ivjack.models.iv import IVModel
 from ivjack.models.kclass import TSLS
 from ivjack.projection.solvers.plans import WORKING_COPIES
 from ivjack.results.iv import IVResults
+from ivjack.validity import Traits
 
 
 class IVJackknife(IVModel):
@@ -44,6 +45,7 @@ class IVJackknife(IVModel):
     key, title = "jn2sls", "Jackknife 2SLS"
     drops_unit_leverage = True
     has_leave_one_out = True
+    traits = Traits(own_terms="reduced")
     dense_copies = WORKING_COPIES
 
     @cached_property
@@ -66,12 +68,6 @@ class IVJackknife(IVModel):
         return self._deletions.cov()
 
     covariances: ClassVar[Covariances] = by_name(JACKKNIFE.by(_cov_jackknife), HC0.by(sandwich))
-
-    def biases(self, errors: Errors) -> list[str]:
-        return [
-            "Jackknife 2SLS keeps part of the bias of 2SLS: under weak instruments its 5% Wald "
-            "test rejects 10% to 40% of the time"
-        ]
 
 
 @fits(IVJackknife)

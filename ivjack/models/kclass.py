@@ -11,7 +11,6 @@ import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Missing
 from ivjack.design import Design
-from ivjack.design.leave_out import BY_JUDGE
 from ivjack.exceptions import check_number
 from ivjack.inference.bekker import bekker_cov
 from ivjack.inference.covariance import (
@@ -31,11 +30,8 @@ from ivjack.inference.covariance import (
     by_name,
 )
 from ivjack.inference.degrees_of_freedom import BellMcCaffrey
-from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import LIML_RULE, KappaRule, solve_kclass
 from ivjack.inference.leave_one_out import LeaveOneOut
-from ivjack.inference.liml_bias import liml_bias_test
-from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.covariances import hte_sandwich, sandwich
@@ -45,31 +41,23 @@ from ivjack.models.iv import IVModel
 from ivjack.projection import Columns, scale_rows
 from ivjack.results.handover import IVHandover
 from ivjack.results.iv import IVResults
-
-
-def many_instrument_bias(design: Design, errors: Errors) -> float:
-    """Return the bias of 2SLS, in standard errors, if the errors were fully correlated."""
-    count = design.k_instruments
-    f_stat = design.first_stage_f.min()
-    if errors.is_dependent and count > 2:
-        f_stat = min(f_stat, leave_out_f(design, errors))
-    return (count - 2) / np.sqrt(count * max(f_stat, np.finfo(float).tiny))
+from ivjack.validity import Estimator, Traits
 
 
 class KClassFamily(IVModel):
     """The calculations of the k-class; a subclass chooses kappa."""
 
     takes_partitions = True
+    traits = Traits(own_terms="subtracted")
 
     def _kappa_rule(self) -> KappaRule:
         raise NotImplementedError
 
+    def _declaration(self) -> Estimator:
+        return replace(super()._declaration(), kappa_rule=self._kappa_rule)
+
     def hand_over(self) -> IVHandover:
-        return replace(
-            super().hand_over(),
-            kappa_rule=self._kappa_rule,
-            degrees_of_freedom=self._degrees_of_freedom,
-        )
+        return replace(super().hand_over(), degrees_of_freedom=self._degrees_of_freedom)
 
     def _estimate(self) -> Estimate:
         design = self.design
@@ -110,23 +98,6 @@ class KClassFamily(IVModel):
         CR3.by(_cov_scaled),
     )
 
-    def biases(self, errors: Errors) -> list[str]:
-        if errors.cov_type == "nonrobust" and many_instrument_bias(self.design, errors) > 1:
-            return ["With this many instruments, these standard errors are too small"]
-        if errors.is_dependent and many_instrument_bias(self.design, errors) > 1:
-            return [f"With this many instruments, dependence between rows biases {self.title}"]
-        return []
-
-    def cautions(self, errors: Errors) -> list[str]:
-        if errors.is_homoskedastic or errors.cov_type == "jackknife":
-            return []
-        cautions = self._few_units(errors)
-        if not cautions or self.design.is_partitioned or len(errors.clusters) != 1:
-            return cautions
-        if fits_each_cluster(self.design, errors):
-            return self._few_units(errors, f"{BY_JUDGE}.")
-        return self._few_units(errors, 'The method "bootstrap" allows for that.')
-
 
 class KClass(KClassFamily):
     r"""The k-class estimator with a given :math:`\kappa`.
@@ -149,6 +120,7 @@ class KClass(KClassFamily):
     """
 
     key, title = "kclass", "k-class"
+    traits = Traits(own_terms="fixed kappa")
 
     def _configure(self, kappa: float | None = None) -> None:
         if kappa is None:
@@ -164,11 +136,6 @@ class KClass(KClassFamily):
             return estimate
         mixed = design.net[:, 1:] - self.kappa * design.unexplained[:, 1:]
         return replace(estimate, instruments=Columns.of(design.controls.basis, mixed))
-
-    def biases(self, errors: Errors) -> list[str]:
-        if 0 < self.kappa < 1:
-            return ["A fixed kappa below 1 keeps part of the bias of OLS"]
-        return super().biases(errors) if self.kappa else []
 
 
 class TSLS(KClassFamily):
@@ -187,6 +154,7 @@ class TSLS(KClassFamily):
 
     key, title = "tsls", "2SLS"
     has_leave_one_out = True
+    traits = Traits(own_terms="kept")
 
     def _kappa_rule(self) -> KappaRule:
         return KappaRule(0.0)
@@ -206,11 +174,6 @@ class TSLS(KClassFamily):
         **KClassFamily.covariances,
         **by_name(JACKKNIFE.by(_cov_jackknife), HTE.by(_cov_hte, many_instruments=False)),
     }
-
-    def biases(self, errors: Errors) -> list[str]:
-        if many_instrument_bias(self.design, errors) > 1:
-            return ["With this many instruments, 2SLS is biased towards OLS"]
-        return []
 
 
 class Nagar(KClassFamily):
@@ -275,12 +238,6 @@ class LIML(KClassFamily):
         **KClassFamily.covariances,
         **by_name(BEKKER.by(_cov_bekker), CSE.by(_cov_cse)),
     }
-
-    def biases(self, errors: Errors) -> list[str]:
-        is_at_risk = not errors.is_dependent and many_instrument_bias(self.design, errors) > 1
-        if is_at_risk and liml_bias_test(self.design.rough).pvalue < 0.05:
-            return [f"Heteroskedasticity biases {self.title} here (test_liml_bias)"]
-        return super().biases(errors)
 
 
 class Fuller(LIML):

@@ -1,4 +1,4 @@
-"""What JIVE, HLIM and HFUL share: their covariance, and the warning of many controls."""
+"""What JIVE, HLIM and HFUL share: their covariance."""
 
 from typing import ClassVar
 
@@ -11,7 +11,6 @@ from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.estimate import Estimate
 from ivjack.models.iv import IVModel
-from ivjack.results.advice import CROWDING_SHARE, has_many_controls
 
 
 class OffDiagonalModel(IVModel):
@@ -26,18 +25,3 @@ class OffDiagonalModel(IVModel):
         return estimate.sandwich(own + self.design.instruments.off_diagonal_squared_form(products))
 
     covariances: ClassVar[Covariances] = by_name(MANY.by(_cov_many))
-
-    def _has_many_controls(self) -> bool:
-        return has_many_controls(self.design, self.controls_per_strength)
-
-    def _controls_bias(self, errors: Errors) -> list[str]:
-        design = self.design
-        if not self._has_many_controls():
-            return []
-        strength = design.k_instruments * (design.first_stage_f.min() - 1)
-        beside = f"the instruments' strength K(F - 1) = {strength:,.0f}"
-        if design.k_controls > CROWDING_SHARE * design.nobs:
-            beside = f"{design.nobs:,} rows"
-        return [
-            f"{design.k_controls:,} controls are many beside {beside}, and may bias {self.title}"
-        ]

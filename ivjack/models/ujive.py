@@ -9,7 +9,6 @@ import numpy as np
 
 from ivjack._typing import Column, Data, Effects, EvalEnv, FloatArray, Groups, Missing
 from ivjack.design import Design
-from ivjack.inference.coefficient_test import FEW_CONTROLS
 from ivjack.inference.covariance import (
     CLUSTER,
     HC0,
@@ -18,7 +17,6 @@ from ivjack.inference.covariance import (
     by_name,
 )
 from ivjack.inference.jackknife_score import ScoreMoments
-from ivjack.inference.noise import leave_out_f
 from ivjack.inference.sandwich import Errors
 from ivjack.models.base import Covariances
 from ivjack.models.covariances import sandwich
@@ -27,11 +25,7 @@ from ivjack.models.functions import fit_formula, fits
 from ivjack.models.grouped import GroupedModel
 from ivjack.projection import Columns, scale_rows
 from ivjack.results.iv import IVResults
-
-HARMFUL_BIAS = 0.2
-"""In standard errors, if the two equations' errors were fully correlated."""
-SHRINKING_SHARE = 0.2
-"""With more controls than this share of the rows, a 5% test on the ``hte`` errors passes 7%."""
+from ivjack.validity import Traits
 
 
 def hte_scores(
@@ -107,6 +101,7 @@ class UJIVE(ConstructedInstrumentModel):
 
     key, title = "ujive", "UJIVE"
     takes_partitions = True
+    traits = Traits(own_terms="left out", controls="corrected", averages_effects=True)
 
     def _configure(self, center: bool = True, groups: Groups | None = None) -> None:
         self.center, self.groups = bool(center), groups
@@ -135,30 +130,11 @@ class UJIVE(ConstructedInstrumentModel):
         **by_name(MANY.by(_cov_many, many_controls=True, heterogeneous_effects=True)),
     }
 
-    def cautions(self, errors: Errors) -> list[str]:
-        design, cautions = self.design, super().cautions(errors)
-        is_crowded = design.k_controls > max(FEW_CONTROLS, SHRINKING_SHARE * design.nobs)
-        if is_crowded and errors.cov_type != "many" and not errors.use_correction:
-            cautions.append(
-                f"The {design.k_controls:,} controls shrink the residuals, so these standard "
-                'errors can be too small. Fit with cov_type="many".'
-            )
-        return cautions
-
 
 class ControlsFirstModel(ConstructedInstrumentModel):
     """An estimator that takes out the controls first, which puts part of each own term back."""
 
-    def _controls_bias(self, errors: Errors) -> list[str]:
-        design = self.design
-        spread = np.sqrt(design.k_instruments * (leave_out_f(design, errors) + 1))
-        bias = self.leave_out.clustered.overlap / spread
-        if bias <= HARMFUL_BIAS:
-            return []
-        return [
-            f"The {design.k_controls:,} controls are many, and may bias {self.title} by up to "
-            f"{bias:.1f} standard errors"
-        ]
+    traits = Traits(own_terms="left out", controls="partialled", averages_effects=True)
 
 
 class IJIVE(ControlsFirstModel):

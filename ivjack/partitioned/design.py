@@ -10,7 +10,7 @@ import numpy as np
 from ivjack._typing import FloatArray, IntArray, Rows
 from ivjack.design import Design, Regression, Variables
 from ivjack.design.design import Subsample, Value
-from ivjack.design.regression import UNIT_LEVERAGE
+from ivjack.design.regression import UNIT_LEVERAGE, UNIT_LEVERAGE_ROWS
 from ivjack.design.sources import RegressorRecipe
 from ivjack.design.variables import Names
 from ivjack.exceptions import needs_rows
@@ -111,7 +111,7 @@ class PartitionedDesign(Design):
     def _on(self, lower: Source) -> Design:
         variables = self._coder(lower.miniature)
         dropped = dict(self.variables.rows.dropped)
-        dropped["leverage 1"] = dropped.get("leverage 1", 0) + self.nobs - lower.nobs
+        dropped[UNIT_LEVERAGE_ROWS] = dropped.get(UNIT_LEVERAGE_ROWS, 0) + self.nobs - lower.nobs
         return PartitionedDesign(lower, variables, dropped, self._coder)
 
     def fits_each_cluster(self, labels: IntArray) -> bool:

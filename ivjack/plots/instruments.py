@@ -11,6 +11,7 @@ from ivjack.design import Design, LeaveOut
 from ivjack.exceptions import check_count, check_number, give
 from ivjack.plots.canvas import chosen_target, figure_of, new_axes
 from ivjack.results.iv import IVResults
+from ivjack.validity import controls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +55,7 @@ def first_stage(
     name = chosen_target(results.targets, param)
     design, column = results.model.design.leave_out_sample(), 1 + results.targets.index(name)
     regressor = design.net[:, column]
-    fit = LeaveOut.of(design, results.errors.left_out).leniency_in_form(None, column - 1)
+    fit = controls.leniency(LeaveOut.of(design, results.errors.left_out), None, column - 1)
     slope = fit @ regressor / (fit @ fit)
 
     means = _bin_means(fit, regressor, _row_scale(design), bins)
@@ -106,7 +107,7 @@ def leniency(
     sample = LeaveOut.where_possible(results.model.design, errors.clusters, errors.left_out)
     give(sample.notices)
     design, scale = sample.design, _row_scale(sample.design)
-    fit, regressor = sample.leniency_in_form(form, column), design.net[:, 1 + column]
+    fit, regressor = controls.leniency(sample, form, column), design.net[:, 1 + column]
     slope = fit @ regressor / (fit @ fit)
     level = scale @ (design.joint[:, 1 + column] - regressor) / (scale @ scale)
     centres, heights = _bin_means(fit, regressor, scale, bins)

@@ -20,6 +20,7 @@ _METHOD_LABELS = {
     "wald": "Wald",
     "jackknife_ar": "jackknife AR",
     "jackknife_score": "jackknife score",
+    "restricted_score": "restricted score",
     "robust_lm": "robust LM",
     "robust_clr": "robust CLR",
     "tf": "tF",

@@ -121,7 +121,7 @@ class BaseResults(Saved, Summarised, WaldResults):
             "Dep. variable": yname or self._labels.ynames,
             "Estimator": self._handed.description,
             "Covariance": self.cov_type,
-            **self.report.facts,
+            **self.report.heading,
         }
         heading = Table.of_facts(facts, title or f"{self._handed.title} results")
         return Summary(

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import Protocol, Self
 
 from ivjack._typing import FloatArray
 from ivjack.design import Design
-from ivjack.inference.coefficient_test import CoefficientTest, Intervals
-from ivjack.inference.covariance import Covariance
+from ivjack.inference.coefficient_test import Intervals
 from ivjack.inference.degrees_of_freedom import BellMcCaffrey
-from ivjack.inference.kclass import KappaRule
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
 from ivjack.results.labels import Labels
+from ivjack.validity import Estimator
 
 
 @dataclass(frozen=True)
@@ -35,32 +34,17 @@ class TestsHandover(Handover):
     """Each method beside ``"wald"`` sets up its test for the named coefficients."""
 
 
-class Remarks(NamedTuple):
-    """What a summary says of one estimator in particular."""
-
-    notes: list[str]
-    biases: list[str]
-    """Reasons to use another estimator. The summary adds which."""
-    cautions: list[str]
-
-
 @dataclass(frozen=True)
 class IVHandover(Handover):
     design: Design | None
     """None once the data are removed."""
-    test_methods: Mapping[str, type[CoefficientTest]]
-    remarks: Callable[[Errors], Remarks]
-    """Put off until a summary is made, since they can cost as much as the fit."""
-    assumes_constant_effect: bool
-    controls_per_strength: float
+    estimator: Estimator
+    notes: Callable[[Errors], list[str]]
+    """How the estimate was made. They are put off until a summary needs them."""
     own_residuals_in: tuple[str, ...]
     has_leave_one_out: bool
-    covariance: Callable[[str], Covariance]
-    """What each of the estimator's ``cov_types`` declares."""
     groups: str | None = None
     """The column of the clusters that were left out."""
-    kappa_rule: Callable[[], KappaRule] | None = None
-    """How a bootstrap fits again. Only the k-class has one."""
     degrees_of_freedom: Callable[[Errors], BellMcCaffrey] | None = None
     """For the covariances that scale the residuals. Only the k-class has them."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,11 @@ from ivjack._typing import FloatArray, NewData
 from ivjack.exceptions import (
     REMOVED,
     Unavailable,
+    listing,
 )
 from ivjack.inference.leave_one_out import LeaveOneOut
 from ivjack.inference.sandwich import Errors
 from ivjack.results.adjusted_df import AdjustedDegrees
-from ivjack.results.advice import Judged
 from ivjack.results.handover import FittedIVModel, IVHandover
 from ivjack.results.iv_tests import IVTests
 from ivjack.results.labels import labelled
@@ -26,6 +26,7 @@ from ivjack.results.prediction import Predictor, padded
 from ivjack.results.report import iv_report
 from ivjack.results.saving import saved_as
 from ivjack.results.summary import Report
+from ivjack.validity import Finding, Strength
 
 
 @saved_as("iv results")
@@ -41,8 +42,12 @@ class IVResults(MakeTablesPlugin, IVTests, AdjustedDegrees):
         How many rows were left out, by reason.
     k_instruments, k_controls : int
         The ranks of the excluded instruments and of the controls, absorbed ones included.
+    strength : Strength
+        The measure of the instruments' strength that the verdicts rest on.
+    findings : tuple of Finding
+        The reasons to distrust the fit, and what else to know.
     first_stage_f : dict
-        The classical F statistic of each endogenous regressor.
+        The classical F statistic of each endogenous regressor. It assumes independent rows.
     kappa : float
         For k-class estimators.
     alpha : float
@@ -62,7 +67,7 @@ class IVResults(MakeTablesPlugin, IVTests, AdjustedDegrees):
     j_stat: float
     _handed: IVHandover
     _holds_rows = ("_wresid", "errors", "cov_kwds")
-    _transient = ("_handed", "_prepared", "_bell_mccaffrey")
+    _transient = ("_handed", "_assessed", "_bell_mccaffrey")
 
     def __init__(
         self,
@@ -154,10 +159,55 @@ class IVResults(MakeTablesPlugin, IVTests, AdjustedDegrees):
 
     @cached_property
     def report(self) -> Report:  # type: ignore[override]
-        estimate = Judged(
-            self._handed, self._design, self.errors, partial(self._prepared_test, "auto")
-        )
-        return iv_report(estimate, self._found)
+        report = iv_report(self._assessed, self._handed.notes(self.errors), self._found)
+        if self._adjusted_df is None:
+            return report
+        degrees = dict(zip(self._labels.xnames, self._adjusted_df, strict=True))
+        each = listing(f"{degrees[name]:,.1f} for {name}" for name in self.targets)
+        note = f"Tests and intervals take Bell and McCaffrey's degrees of freedom: {each}."
+        return replace(report, notes=[*report.notes, note])
+
+    @property
+    def strength(self) -> Strength:
+        """The instruments' strength under this covariance, which decides every verdict on it.
+
+        It has a ``name``, a ``statistic``, a ``threshold`` and ``is_weak``. It is never strong
+        where ``test_weak()`` says weak, or where ``conf_set("auto")`` is unbounded.
+
+        Examples
+        --------
+        >>> import ivjack
+        >>> df = ivjack.simulation.Judges(2000, 100, 1, strictness=0.0).draw(seed=0).data
+        >>> ivjack.ujive("y ~ [x ~ C(judge)]", df).strength.is_weak
+        True
+        """
+        kept: Report | None = vars(self).get("report")
+        if kept is not None and kept.strength is not None:
+            return kept.strength
+        if self._handed.design is None:
+            raise Unavailable(f"These results were saved without a measure of strength. {REMOVED}")
+        return self._assessed.strength
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What the summary and `diagnose` say of this fit, the problems first.
+
+        Each `Finding` has a stable ``code``, a ``severity``, a ``message`` and a ``remedy``.
+
+        Examples
+        --------
+        >>> import ivjack
+        >>> df = ivjack.simulation.Judges(2000, 100, 1, strictness=0.0).draw(seed=0).data
+        >>> results = ivjack.ujive("y ~ [x ~ C(judge)]", df)
+        >>> [each.code for each in results.findings if each.severity == "problem"]
+        ['weak_instruments']
+        """
+        kept: Report | None = vars(self).get("report")
+        if kept is not None and kept.findings is not None:
+            return kept.findings
+        if self._handed.design is None:  # saved without data, before there were findings
+            return tuple(Finding("saved_note", "problem", each) for each in self.report.cautions)
+        return self._assessed.findings
 
     @cached_property
     def _predictor(self) -> Predictor:
@@ -182,7 +232,7 @@ class IVResults(MakeTablesPlugin, IVTests, AdjustedDegrees):
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         if self.errors is not None:
-            declared = self._handed.covariance(self.cov_type)
+            declared = self._handed.estimator.covariances[self.cov_type]
             self.errors = replace(self.errors, declared=declared)
 
     def predict(self, exog: NewData | None = None, transform: bool = True) -> pd.Series:

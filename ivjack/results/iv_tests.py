@@ -1,24 +1,19 @@
 """The diagnostics and tests of instrumental-variable results."""
 
-import inspect
-from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
-from typing import Unpack
+from collections.abc import Iterable, Sequence
+from functools import cache, cached_property, partial
+
+import numpy as np
 
 from ivjack._typing import FloatArray, Form
 from ivjack.design import Design
 from ivjack.exceptions import (
     REMOVED,
-    VarianceWarning,
     check_choice,
-    check_keywords,
-    warn,
 )
 from ivjack.inference import c_tests, endogeneity, overid, strength
-from ivjack.inference.coefficient_test import CoefficientTest, Invertible
 from ivjack.inference.effective_f import effective_f_test
-from ivjack.inference.jackknife_overid import jackknife_overid
-from ivjack.inference.kclass import LIML_RULE, KappaRule
+from ivjack.inference.kclass import LIML_RULE, tsls_residuals
 from ivjack.inference.liml_bias import liml_bias_test
 from ivjack.inference.off_diagonal import hful_residuals
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
@@ -26,11 +21,8 @@ from ivjack.inference.sandwich import Errors
 from ivjack.results.handover import InvertibleTest, IVHandover
 from ivjack.results.stages import Stage
 from ivjack.results.testable import InvertingResults, TestOptions
-
-_DIAGNOSTICS_THAT_FOLLOW = (
-    *("jackknife", "hansen", "c", "robust"),
-    *("effective_f", "kleibergen_paap", "kleibergen_paap_lm"),
-)
+from ivjack.validity import Assessment, diagnostics
+from ivjack.validity.reviewed import METHODS, ReviewedTest, offered_methods, reviewed
 
 
 class IVTests(InvertingResults):
@@ -50,29 +42,30 @@ class IVTests(InvertingResults):
 
     def first_stage(self) -> Stage:
         """Regress each endogenous regressor on the instruments."""
-        return Stage(self._design, self.errors, is_first=True, use_t=self.use_t)
+        return self._stage(is_first=True)
 
     def reduced_form(self) -> Stage:
         """Regress the outcome on the instruments."""
-        return Stage(self._design, self.errors, is_first=False, use_t=self.use_t)
+        return self._stage(is_first=False)
 
-    def _design_for(self, method: str, kind: type[CoefficientTest] = CoefficientTest) -> Design:
-        """Return the design for a test, and warn if the test ignores the results' dependence."""
-        design = self._design
-        if not kind.takes_partitions:
-            design.check_in_memory(f"The test {method!r}")
-        design.check_inexact("this test")
-        if self.errors.is_dependent and not (
-            kind.follows_dependence or method in _DIAGNOSTICS_THAT_FOLLOW
-        ):
-            warn(
-                f"The method {method!r} assumes independent rows, unlike these results' "
-                "covariance. These follow it: auto, ar, robust_lm, robust_clr, "
-                f"{', '.join(_DIAGNOSTICS_THAT_FOLLOW[1:])}"
-                f"{'' if self.errors.units is None else ', and the jackknife tests'}.",
-                VarianceWarning,
-            )
-        return design
+    def _stage(self, is_first: bool) -> Stage:
+        covariances = self._handed.estimator.covariances
+        return Stage(self._design, self.errors, is_first, self.use_t, covariances)
+
+    @cached_property
+    def _assessed(self) -> Assessment:
+        places = [self._labels.xnames.index(name) for name in self.targets]
+        has_errors = not np.isnan(self._bse[places]).any()
+        estimator = self._handed.estimator
+        return Assessment(
+            self._design, self.errors, estimator, self.use_t, self.converged, has_errors
+        )
+
+    def _design_for(self, method: str) -> Design:
+        """Return the design for a diagnostic test."""
+        self._design.check_in_memory(f"The test {method!r}")
+        self._design.check_inexact("this test")
+        return self._design
 
     def test_weak(self, method: str = "jackknife", *, form: Form | None = None) -> TestResult:
         """Test whether the instruments are weak. A small p-value is good news.
@@ -82,7 +75,8 @@ class IVTests(InvertingResults):
         method : str
             ``"jackknife"``, ``"effective_f"``, ``"cragg_donald"``, ``"kleibergen_paap"`` or
             ``"kleibergen_paap_lm"``. The second and third have ``critical_values``; those of the
-            effective F are LIML's for its results, and 2SLS's for all others.
+            effective F are LIML's for its results, and 2SLS's for all others. ``results.strength``
+            is the one measure that the summary's verdict rests on.
         form : {"published", "corrected"}, optional
             Of the jackknife test. By default it is corrected with clusters or many controls.
         """
@@ -91,15 +85,17 @@ class IVTests(InvertingResults):
         design, errors = self._design_for(method), self.errors
         match method:
             case "jackknife":
-                return strength.jackknife_test(design, errors, form)
+                return diagnostics.pretest(self._assessed, form)
             case "effective_f":
-                rule = self._handed.kappa_rule
-                return effective_f_test(design, errors, rule is not None and rule() == LIML_RULE)
+                rule = self._handed.estimator.kappa_rule
+                test = effective_f_test(design, errors, rule is not None and rule() == LIML_RULE)
             case "cragg_donald":
-                return strength.cragg_donald_test(design)
+                test = strength.cragg_donald_test(design)
             case "kleibergen_paap":
-                return strength.kleibergen_paap_test(design, errors, self.use_t)
-        return strength.kleibergen_paap_lm_test(design, errors)
+                test = strength.kleibergen_paap_test(design, errors, self.use_t)
+            case _:
+                test = strength.kleibergen_paap_lm_test(design, errors)
+        return diagnostics.with_cautions(self._assessed, method, test)
 
     def test_overid(
         self,
@@ -128,17 +124,22 @@ class IVTests(InvertingResults):
         _check_option("form", form, method, "jackknife")
         _check_option("suspects", suspects, method, "c")
         design = self._design_for(method)
-        if method == "c":
-            return c_tests.instruments_test(design, self.errors, _names("suspects", suspects))
         if method == "jackknife":
-            residuals = partial(self._residuals_for, method, hful_residuals)
-            return jackknife_overid(design, self.errors, form, residuals)
-        if not overid.degrees(design):
-            return overid.exactly_identified()
-        if method == "hansen" and (j_stat := self._found.get("j_stat")) is not None:
-            return overid.hansen_from(design, j_stat, self.errors)
-        test, usual = overid.METHODS[method]
-        return test(design, self._residuals_for(method, usual, design), self.errors)
+            residuals = cache(partial(self._residuals_for, method, hful_residuals))
+            return diagnostics.jackknife_overidentification(self._assessed, form, residuals)
+        at_two_stage = False
+        if method == "c":
+            test = c_tests.instruments_test(design, self.errors, _names("suspects", suspects))
+        elif not overid.degrees(design):
+            test = overid.exactly_identified()
+        elif method == "hansen" and (j_stat := self._found.get("j_stat")) is not None:
+            test = overid.hansen_from(design, j_stat, self.errors)
+            at_two_stage = self._handed.estimator.traits.own_terms == "kept"
+        else:
+            run, usual = overid.METHODS[method]
+            test = run(design, self._residuals_for(method, usual, design), self.errors)
+            at_two_stage = usual is tsls_residuals and method not in self._handed.own_residuals_in
+        return diagnostics.with_cautions(self._assessed, method, test, at_two_stage)
 
     def _residuals_for(self, method: str, usual: overid.Residuals, design: Design) -> FloatArray:
         is_own = method in self._handed.own_residuals_in and design is self._design
@@ -158,16 +159,19 @@ class IVTests(InvertingResults):
         check_choice("method", method, endogeneity.METHODS)
         _check_option("regressors", regressors, method, "c")
         design = self._design_for(method)
-        if method != "c":
-            return endogeneity.endogeneity_test(design, self.errors, method, self.use_t)
-        names = self.targets if regressors is None else _names("regressors", regressors)
-        for name in names:
-            check_choice("endogenous regressor", name, self.targets)
-        return c_tests.regressors_test(design, self.errors, names)
+        if method == "c":
+            names = self.targets if regressors is None else _names("regressors", regressors)
+            for name in names:
+                check_choice("endogenous regressor", name, self.targets)
+            test = c_tests.regressors_test(design, self.errors, names)
+        else:
+            test = endogeneity.endogeneity_test(design, self.errors, method, self.use_t)
+        return diagnostics.with_cautions(self._assessed, method, test)
 
     def test_liml_bias(self) -> TestResult:
         """Test for the heteroskedasticity that biases LIML and Fuller, but not HLIM and HFUL."""
-        return liml_bias_test(self._design_for("test_liml_bias"))
+        test = liml_bias_test(self._design_for("test_liml_bias"))
+        return diagnostics.with_cautions(self._assessed, "test_liml_bias", test)
 
     @property
     def targets(self) -> list[str]:
@@ -177,57 +181,20 @@ class IVTests(InvertingResults):
     @property
     def methods(self) -> tuple[str, ...]:
         """The methods of `test_coef` and `conf_set` for this estimator and so many instruments."""
-        design = self._handed.design
-        offered = (
-            name
-            for name, kind in self._handed.test_methods.items()
-            if self.k_instruments <= kind.most_instruments
-            and (self._handed.kappa_rule or not kind.refits)
-            and (design is None or kind.suits(design, self.errors))
-        )
-        return ("wald", *offered)
+        fit = None if self._handed.design is None else self._assessed
+        can_resample = self._handed.estimator.kappa_rule is not None
+        return ("wald", *offered_methods(fit, self.k_instruments, can_resample))
 
     def _check_method(self, method: str) -> None:
         # Those that are not offered say why themselves.
-        check_choice("method", method, ("wald", *self._handed.test_methods))
+        check_choice("method", method, ("wald", *METHODS))
 
-    @cached_property
-    def _prepared(self) -> dict[str, CoefficientTest]:
-        return {}
-
-    def _prepare(self, method: str, names: list[str], options: TestOptions) -> Invertible:
-        joint = self._prepared_test(method, **options)
-        return joint if names == self.targets else joint.alone(self.targets.index(names[0]))
-
-    def _prepared_test(self, method: str, **options: Unpack[TestOptions]) -> CoefficientTest:
-        """Return the object behind `test_coef` and `conf_set`, which is set up once."""
-        kind = self._handed.test_methods[method]
-        design = self._design_for(method, kind)
-        key = f"{method} {options}"
-        if key not in self._prepared:
-            given = [
-                design,
-                self.errors,
-                self.use_t,
-                *([self._kappa_rule()] if kind.refits else []),
-            ]
-            check_keywords(options, list(inspect.signature(kind).parameters)[len(given) :])
-            set_up: Callable[..., CoefficientTest] = kind
-            self._prepared[key] = set_up(*given, **options)
-        return self._prepared[key]
-
-    def _kappa_rule(self) -> KappaRule:
-        if self._handed.kappa_rule is None:
-            raise ValueError(
-                f"The bootstraps are for the k-class, such as tsls and liml, not for "
-                f"{self._handed.title}. Only it has a closed form in each draw; and a draw is made "
-                "from the first stage as fitted to all rows, which holds each row's own error: the "
-                'very term that jackknife estimators leave out. Use the method "auto".'
-            )
-        return self._handed.kappa_rule()
+    def _prepare(self, method: str, names: list[str], options: TestOptions) -> ReviewedTest:
+        place = None if names == self.targets else self.targets.index(names[0])
+        return reviewed(self._assessed, method, place, options)
 
     def _described(self, test: InvertibleTest, region: ConfidenceSet) -> ConfidenceSet:
-        assert isinstance(test, Invertible)
+        assert isinstance(test, ReviewedTest)
         return test.describe(region)
 
 

@@ -1,4 +1,4 @@
-"""What the summary of an IV estimate says: sample, cheap diagnostics, and when not to trust it."""
+"""What the summary of an IV estimate says: its sample, its errors, and its findings."""
 
 import math
 from collections.abc import Mapping
@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from ivjack.design import Design, Regression
 from ivjack.design.nested import nested_count
 from ivjack.design.sources import UsedRows
-from ivjack.exceptions import listing
-from ivjack.inference import strength
+from ivjack.exceptions import as_clause, listing
 from ivjack.inference.sandwich import Errors
-from ivjack.results.advice import Judged, advice
 from ivjack.results.summary import Report, number
+from ivjack.validity import Assessment
+from ivjack.validity.findings import in_words
+from ivjack.validity.thresholds import NOTABLE_ERROR_RATIO
 
-NOTABLE_RATIO = 1.05
 _FOUND = {"kappa": ("kappa", ".9g"), "alpha": ("alpha", ".6g"), "j_stat": ("Hansen's J", ".3f")}
 
 
@@ -20,13 +20,14 @@ def sample_facts(rows: UsedRows, nobs: int) -> dict[str, str]:
     return {"Rows used": f"{nobs:,}", "Rows dropped": f"{sum(rows.dropped.values()):,}"}
 
 
-def instrument_facts(design: Design) -> dict[str, str]:
-    label = "First-stage F" if design.k_endogenous == 1 else "First-stage F (least)"
-    return {
+def instrument_facts(design: Design, is_dependent: bool) -> dict[str, str]:
+    """Count the instruments and controls. The classical F would mislead beside clusters or lags."""
+    facts = {
         "Instruments (rank)": f"{design.k_instruments:,}",
         "Controls (rank)": f"{design.k_controls:,}",
-        label: number(design.first_stage_f.min(), 3),
     }
+    label = "First-stage F" if design.k_endogenous == 1 else "First-stage F (least)"
+    return facts if is_dependent else facts | {label: number(design.first_stage_f.min(), 3)}
 
 
 def dropped_notes(rows: UsedRows) -> list[str]:
@@ -49,19 +50,19 @@ def control_notes(design: Regression) -> list[str]:
     return notes
 
 
-def _rough_notes(judged: Judged) -> list[str]:
+def _rough_notes(assessed: Assessment) -> list[str]:
     """Say what the summary does without, where the data are partitioned or have no quick factor."""
-    design, notes = judged.design, []
+    design, notes = assessed.design, []
     if design.rough is not design:
         notes.append("The diagnostics of strength take leverages from seeded random projections.")
-    if design.is_partitioned and judged.errors.is_dependent:
+    if design.is_partitioned and assessed.errors.is_dependent:
         notes.append(
             "On a Dask data frame the instruments' strength is judged as if rows were independent, "
             "so the clusters may leave them weaker, and the estimate more biased, than shown."
         )
-    if design.is_partitioned and judged.estimator.assumes_constant_effect:
+    if design.is_partitioned and assessed.estimator.assumes_constant_effect:
         notes.append("On a Dask data frame, a constant effect is not checked.")
-    if design.excluded.iterates and judged.estimator.assumes_constant_effect:
+    if design.excluded.iterates and assessed.estimator.assumes_constant_effect:
         notes.append("With effects this densely linked, a constant effect is not checked here.")
     return notes
 
@@ -72,10 +73,10 @@ def _nested_notes(design: Design, errors: Errors) -> list[str]:
         return []
     if errors.uncounted:
         return [f"Their small-sample factor leaves out {errors.uncounted:,} effects in clusters."]
-    if design.k_controls <= (NOTABLE_RATIO**2 - 1) * design.df_resid:
+    if design.k_controls <= (NOTABLE_ERROR_RATIO**2 - 1) * design.df_resid:
         return []
     count = nested_count(design, errors.clusters)
-    if (ratio := math.sqrt(1 + count / design.df_resid)) <= NOTABLE_RATIO:
+    if (ratio := math.sqrt(1 + count / design.df_resid)) <= NOTABLE_ERROR_RATIO:
         return []
     return [
         f"Their small-sample factor counts {count:,} effects that are nested in the clusters, "
@@ -84,45 +85,30 @@ def _nested_notes(design: Design, errors: Errors) -> list[str]:
     ]
 
 
-def iv_report(judged: Judged, found: Mapping[str, float]) -> Report:
-    """Describe an estimate, and say when not to trust it."""
-    design, errors = judged.design, judged.errors
-    names, remarks = design.names, judged.estimator.remarks(errors)
+def iv_report(assessed: Assessment, own_notes: list[str], found: Mapping[str, float]) -> Report:
+    """Describe an estimate, with the estimator's own notes and numbers, and its findings."""
+    design, errors, names = assessed.design, assessed.errors, assessed.design.names
+    strength, findings = assessed.strength, assessed.findings
     facts = sample_facts(design.variables.rows, design.nobs)
     facts |= {
         label: format(found[key], spec) for key, (label, spec) in _FOUND.items() if key in found
     }
-    facts |= instrument_facts(design)
+    if not design.rough.instruments.leverages.probes:
+        facts["Largest leverage"] = number(design.instruments.leverage.max())
+    facts |= instrument_facts(design, errors.is_dependent)
+
     notes = [
         f"Endogenous: {listing(names.endogenous)}.",
         f"Instruments: {listing(names.instruments, 6)}.",
+        *control_notes(design),
+        *own_notes,
+        *_rough_notes(assessed),
     ]
-
-    classical, effective = design.first_stage_f, strength.effective_f(design.rough)[1:]
-    conditional = strength.conditional_f(design)
-    if design.k_endogenous == 1:
-        facts["Effective F"] = number(effective[0], 3)
-        facts["Partial R-squared"] = number(design.explained_gram[1, 1] / design.net_gram[1, 1])
-    else:
-        facts["Conditional F (least)"] = number(conditional.min(), 3)
-        each = (
-            f"{name} {number(f, 3)}" for name, f in zip(names.endogenous, classical, strict=True)
-        )
-        notes.append(f"First-stage F: {listing(each)}.")
-    if not design.rough.instruments.leverages.probes:
-        facts["Largest leverage"] = number(design.instruments.leverage.max())
-
-    notes += control_notes(design) + remarks.notes + _rough_notes(judged)
+    if strength.remark and not strength.is_weak:  # a finding has it otherwise
+        notes.append(f"{strength.name}: {as_clause(strength.remark)}.")
     verb = "assume" if errors.is_homoskedastic else "allow for"
-    notes.append(f"Standard errors {verb} {errors.allows_for}.")
+    notes.append(f"Standard errors {verb} {errors.allows_for}. {errors.kind.meaning}".strip())
     notes += _nested_notes(design, errors)
-    if errors.is_dependent:
-        robust = "" if design.is_partitioned else "; first_stage() has robust ones"
-        notes.append(
-            "The F statistics above assume independent rows, and all but the effective F "
-            f"homoskedastic errors{robust}."
-        )
-    cautions = advice(judged, remarks)
-    if not found.get("converged", True):
-        cautions.append("The search did not converge, so the estimate may not be a minimum.")
-    return Report(facts, notes, cautions)
+    notes += in_words(each for each in findings if not each.is_problem)
+    cautions = in_words(each for each in findings if each.is_problem)
+    return Report(facts, notes, cautions, findings, strength)

@@ -26,8 +26,9 @@ from ivjack.results.containers import BUILDERS, taken_apart
 from ivjack.results.labels import Labels
 from ivjack.results.prediction import FittedSlopes, Predictor
 from ivjack.results.summary import Report
+from ivjack.validity import Finding, Strength
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 """Raise it, and migrate in `restore`, when a saved name or attribute changes."""
 
 Class = TypeVar("Class", bound=type)
@@ -40,6 +41,7 @@ _CLASSES: dict[str, type] = {
     "design": Design,
     "errors": Errors,
     "expression": Expression,
+    "finding": Finding,
     "fitted slopes": FittedSlopes,
     "labels": Labels,
     "names": Names,
@@ -54,6 +56,7 @@ _CLASSES: dict[str, type] = {
     "slopes": Slopes,
     "span": Span,
     "stored": Stored,
+    "strength": Strength,
     "table": Table,
     "term instruments": TermInstruments,
     "variables": Variables,

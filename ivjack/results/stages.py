@@ -1,7 +1,8 @@
 """The first stage and the reduced form."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 
 import numpy as np
@@ -22,6 +23,7 @@ from ivjack.exceptions import (
     warn,
 )
 from ivjack.inference import strength
+from ivjack.inference.covariance import usual_meaning
 from ivjack.inference.efficient import fits_each_cluster, singular_reason
 from ivjack.inference.reference import Reference
 from ivjack.inference.robust_stage import RobustStage
@@ -31,6 +33,8 @@ from ivjack.parallel import announce
 from ivjack.projection import Columns, check_dense_size, codes
 from ivjack.projection.kernels import one_hot
 from ivjack.results.summary import Summarised, Summary, frame_table
+from ivjack.validity import Estimator, Fit, Traits
+from ivjack.validity.diagnostics import of_robust_f
 
 MOST_DENSE_ENTRIES = 10**7
 _TABLE = "the table of coefficients"
@@ -64,7 +68,8 @@ class Stage(Summarised):
         The classical statistics of the excluded instruments.
     robust_f, robust_f_pvalue : Series
         The Wald statistic divided by the number of instruments. It follows the results'
-        clusters or lags, and is HC0 otherwise. The p-value is from F under ``use_t``.
+        clusters or lags, and is HC0 otherwise. The p-value is from F under ``use_t``. Under
+        HC2, HC3, CR2 and CR3 it is that of the score form, whose residuals are under the null.
     effective_f : Series
         Montiel Olea and Pflueger's, under the same covariance.
     conditional_f, conditional_f_pvalue : Series
@@ -76,8 +81,18 @@ class Stage(Summarised):
     """
 
     _use_t = False
+    _covariances: tuple[str, ...] = ()
+    """The estimator's, so that a warning names only one that it has."""
 
-    def __init__(self, design: Design, errors: Errors, is_first: bool, use_t: bool = False) -> None:
+    def __init__(
+        self,
+        design: Design,
+        errors: Errors,
+        is_first: bool,
+        use_t: bool = False,
+        covariances: Iterable[str] = (),
+    ) -> None:
+        self._covariances = tuple(covariances)
         self._design, self._errors, self._use_t = design, errors.robust, use_t
         self._title = "First stage" if is_first else "Reduced form"
         names = design.names
@@ -133,23 +148,37 @@ class Stage(Summarised):
 
     @cached_property
     def robust_f_pvalue(self) -> pd.Series:
-        return self._pvalues(self.robust_f, self._design.k_instruments)
+        count = self._design.k_instruments
+
+        def score_form() -> FloatArray:
+            stages = (self._robust(each.combination, True) for each in self._regressions)
+            return np.array([each.wald() for each in stages]) / count
+
+        return self._pvalues(self.robust_f, count, score_form)
 
     @property
     def _reference(self) -> Reference:
         return Reference(self._design, self._errors, self._use_t)
 
     def _cautions(self, restrictions: int) -> list[IVJackWarning]:
-        remedy = strength.FEW_CLUSTERS_REMEDY if self._is_first else ""
-        return self._reference.cautions(restrictions, "the robust F", remedy)
+        offered = {name: usual_meaning(name) for name in self._covariances}
+        fit = Fit(self._design, self._errors, Estimator("", "", Traits(), offered), self._use_t)
+        instead = "results.strength" if self._is_first else 'test_coef(0, "auto")'
+        return of_robust_f(fit, restrictions, "the robust F", instead)
 
     @property
     def _f_cautions(self) -> list[IVJackWarning]:
         return [] if np.isnan(self._robust_f).all() else self._cautions(self._design.k_instruments)
 
-    def _pvalues(self, statistics: pd.Series, restrictions: int) -> pd.Series:
+    def _pvalues(
+        self, statistics: pd.Series, restrictions: int, score_form: Callable[[], FloatArray]
+    ) -> pd.Series:
         give(self._cautions(restrictions) if statistics.notna().any() else [])
-        pvalues = [self._reference.pvalue(each, restrictions) for each in statistics]
+        # Scaling the residuals mends the size of the score form, but not of the Wald form.
+        reference, values = self._reference, statistics.to_numpy()
+        if self._errors.kind.residual_power:
+            reference, values = replace(reference, use_t=False), score_form()
+        pvalues = [reference.pvalue(each, restrictions) for each in values]
         return self._series(f"{statistics.name}_pvalue", np.array(pvalues))
 
     @cached_property
@@ -175,31 +204,30 @@ class Stage(Summarised):
     @cached_property
     def robust_conditional_f(self) -> pd.Series:
         self._check_first("conditional F")
-        design, errors, df = self._design, self._errors, self._design.df_first_stage
+        design, errors = self._design, self._errors
         if design.k_endogenous == 1:
-            walds = self._robust_f * design.k_instruments
+            statistics = self._robust_f / strength.missing_factor(design, errors)
         else:
-            walds = np.array(
-                [self._robust(each).wald() for each in strength.given_others(design).T]
-            )
-        if not errors.use_correction:
-            walds = walds / replace(errors, use_correction=True).largest_factor(design.nobs, df)
-        self._warn_of_nan(**{"robust conditional": walds})
-        return self._series("robust_conditional_f", walds / strength.rank_degrees(design))
+            design.check_in_memory("The robust conditional F")
+            statistics = strength.robust_conditional_f(design, errors)
+        self._warn_of_nan(**{"robust conditional": statistics})
+        return self._series("robust_conditional_f", statistics)
 
     @cached_property
     def robust_conditional_f_pvalue(self) -> pd.Series:
-        return self._pvalues(self.robust_conditional_f, strength.rank_degrees(self._design))
+        design = self._design
+        score_form = partial(strength.robust_conditional_f, design, self._errors, under_null=True)
+        return self._pvalues(self.robust_conditional_f, strength.rank_degrees(design), score_form)
 
     @cached_property
     def shea_rsquared(self) -> pd.Series:
         self._check_first("R-squared of Shea's")
         return self._series("shea_rsquared", strength.shea_rsquared(self._design))
 
-    def _robust(self, combination: FloatArray) -> RobustStage:
+    def _robust(self, combination: FloatArray, under_null: bool = False) -> RobustStage:
         what = f"the robust F of the {self._title.lower()}"
         self._design.check_in_memory(f"The robust or effective F of the {self._title.lower()}")
-        return RobustStage(self._design, self._errors, combination, what, Work())
+        return RobustStage(self._design, self._errors, combination, what, Work(), under_null)
 
     @cached_property
     def _regressions(self) -> list[RobustStage]:
@@ -242,7 +270,9 @@ class Stage(Summarised):
         design, column = self._design, self._columns[name]
         design.check_in_memory("The table of the instruments' coefficients")
         regression, labels = self._all_instruments()
-        scores = regression.basis.scale_rows(design.unexplained[:, column])
+        scores = regression.basis.scale_rows(
+            self._errors.scaled(design, design.unexplained[:, column])
+        )
         bread = regression.to_reported @ regression.inverse_gram
         variances = (bread @ self._errors.meat(scores, design.df_first_stage) * bread).sum(axis=1)
         usual = (bread * regression.to_reported).sum(axis=1)
@@ -315,6 +345,8 @@ class Stage(Summarised):
         if design.is_partitioned:
             notes[1] = "The robust and effective F need the data in memory."
             return Summary([table], notes, [])
+        if self._errors.kind.residual_power:
+            notes.append("The robust p-values are those of the score form.")
         return Summary([table], notes, map(str, self._f_cautions))
 
 

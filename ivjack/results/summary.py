@@ -15,6 +15,7 @@ from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from ivjack._typing import FloatArray
+from ivjack.validity import Finding, Strength
 
 WIDTH = 78
 _NEGATIVE = re.compile(r"-(inf|[\d,]*\.?\d+(e[-+]\d+)?)")
@@ -45,6 +46,23 @@ class Report:
     notes: list[str]
     cautions: list[str] = field(default_factory=list)
     """Reasons to distrust the intervals, each with what to use instead."""
+    findings: tuple[Finding, ...] | None = None
+    strength: Strength | None = None
+    """IV results have these two, unless they were saved in format 6 or earlier."""
+
+    @property
+    def heading(self) -> dict[str, str]:
+        """The facts, with the measure of strength."""
+        return self.facts | strength_facts(self.strength)
+
+
+def strength_facts(strength: Strength | None) -> dict[str, str]:
+    if strength is None:
+        return {}
+    return {
+        strength.name: number(strength.statistic, 3),
+        "  weak below": number(strength.threshold, 3),
+    }
 
 
 def number(value: float, decimals: int = 4) -> str:

@@ -79,6 +79,7 @@ class InvertingResults(BaseResults):
         method : str
             One of ``methods``. IV results have ``"wald"``; ``"ar"``, ``"lm"``, ``"clr"``,
             ``"robust_lm"``, ``"robust_clr"`` and ``"tf"`` for few instruments;
+            ``"restricted_score"`` for few whose effects differ;
             ``"jackknife_ar"``, ``"jackknife_score"``, ``"jel"`` and ``"mjel"`` for many;
             ``"bootstrap"`` and ``"bootstrap_ar"`` for the k-class; and ``"auto"``, which chooses
             the robust test that suits the design. The result says what it assumes.

@@ -21,6 +21,7 @@ from ivjack.formula.from_formula import DATA_OPTIONS
 from ivjack.formula.instruments import ArrayInstruments
 from ivjack.formula.parsing import column_code, parse_regression, term_name
 from ivjack.inference.coefficient_test import Intervals, quadratic_in_step, real_roots
+from ivjack.inference.covariance import HC0, JACKKNIFE, Covariance, by_name
 from ivjack.inference.outcomes import accepted_intervals
 from ivjack.inference.pseudo_values import LinearPseudoValues, pair_pseudo_values, warn_unmodified
 from ivjack.inference.sandwich import Errors, without_rounding
@@ -33,9 +34,14 @@ from ivjack.results.report import control_notes
 from ivjack.results.summary import Report, number
 from ivjack.results.testable import TestableResults
 from ivjack.semiparametric.model import JELModel, Likelihood
+from ivjack.validity.controls import shorten_ols_interval
 
 MOST_ROWS_FACTORED = 1000
 """Up to here, the system of Cattaneo, Jansson and Newey is factored; beyond, it is iterated."""
+LEAVE_OUT = Covariance("leave_out", many_controls=True)
+CJN = Covariance(
+    "cjn", many_controls=True, max_leverage=0.5, meaning="They are Cattaneo, Jansson and Newey's."
+)
 
 
 class ManyCovariates(JELModel):
@@ -188,12 +194,12 @@ class ManyCovariates(JELModel):
         resid, target = self._axes[1].T
         return self._sandwich(target**2 @ resid**2)
 
-    covariances: ClassVar[Covariances] = {
-        "leave_out": _cov_leave_out,
-        "cjn": _cov_cjn,
-        "jackknife": _cov_jackknife,
-        "HC0": _cov_HC0,
-    }
+    covariances: ClassVar[Covariances] = by_name(
+        LEAVE_OUT.by(_cov_leave_out),
+        CJN.by(_cov_cjn),
+        JACKKNIFE.by(_cov_jackknife, heterogeneous_effects=False),
+        HC0.by(_cov_HC0),
+    )
 
     def _sandwich(self, meat: float) -> FloatArray:
         design = self.design
@@ -214,17 +220,17 @@ class ManyCovariates(JELModel):
         return values if method == "jel" else _Modified(values, self._leave_out_form)
 
     def _describe(self, cov_type: str) -> Report:
-        design = self.design
+        design, kind = self.design, self.covariances[cov_type]
+        assert isinstance(kind, Covariance)
         largest = design.controls.projection.leverage.max()
         facts = {"Controls (rank)": f"{design.k_controls:,}", "Largest leverage": number(largest)}
         notes = [
             *control_notes(design),
-            f"Standard errors allow for {Errors(cov_type).allows_for}.",
+            f"Standard errors allow for {Errors().under(kind).allows_for}. {kind.meaning}".strip(),
         ]
         if design.controls.projection.is_sampled:
             notes.append(SAMPLING_NOTE)
-        is_many = design.k_controls > self.nobs / 10
-        is_short = (cov_type == "HC0" and is_many) or (cov_type == "cjn" and largest > 0.5)
+        is_short = shorten_ols_interval(kind, design.controls.projection.leverage)
         caution = 'With so many controls this interval is too short; use conf_set("mjel").'
         return Report(facts, notes, [caution] if is_short else [])
 

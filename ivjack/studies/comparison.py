@@ -11,14 +11,16 @@ from ivjack import plots
 from ivjack._typing import Column, Data, Effects, EvalEnv, FitOptions, Missing
 from ivjack.exceptions import check_choice, listing, names_keywords, unknown_name
 from ivjack.formula.values import is_partitioned
+from ivjack.inference.covariance import usual_meaning
 from ivjack.models.iv import IVModel
 from ivjack.models.reading import read_design
 from ivjack.results.iv import IVResults
 from ivjack.results.report import control_notes, instrument_facts, sample_facts
 from ivjack.results.saving import Saved, saved_as
-from ivjack.results.summary import Summary, Table, number
+from ivjack.results.summary import Summary, Table, number, strength_facts
 from ivjack.studies.choices import Estimators, read_choices
 from ivjack.studies.exhibit import Exhibit
+from ivjack.validity.findings import in_words, merged
 
 
 @saved_as("comparison")
@@ -36,7 +38,9 @@ class Comparison(Saved, Exhibit, Mapping[str, IVResults]):
         design = first.model.design
         self.results, self.targets = results, first.targets
         self._facts = {"Dep. variable": design.names.outcome}
-        self._facts |= sample_facts(design.variables.rows, design.nobs) | instrument_facts(design)
+        is_dependent = any(each.errors.is_dependent for each in results.values())
+        self._facts |= sample_facts(design.variables.rows, design.nobs)
+        self._facts |= instrument_facts(design, is_dependent)
         self._notes = control_notes(design) + notes
         self.params = pd.DataFrame({k: each.params[self.targets] for k, each in results.items()}).T
         self.bse = pd.DataFrame({k: each.bse[self.targets] for k, each in results.items()}).T
@@ -73,7 +77,11 @@ class Comparison(Saved, Exhibit, Mapping[str, IVResults]):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tabulate the endogenous regressors' coefficients."""
-        tables = [Table.of_facts(self._facts, "Comparison of estimators")]
+        # OLS stands here as a benchmark, and does not use the instruments.
+        judged = {k: each for k, each in self.results.items() if getattr(each, "kappa", 1) != 0}
+        strengths = {each.report.strength for each in judged.values()}
+        facts = self._facts | strength_facts(strengths.pop() if len(strengths) == 1 else None)
+        tables = [Table.of_facts(facts, "Comparison of estimators")]
         for name, frame in self.to_frame(alpha).groupby("regressor", sort=False):
             rows = [
                 [
@@ -99,8 +107,11 @@ class Comparison(Saved, Exhibit, Mapping[str, IVResults]):
                 for row in frame.itertuples()
             ]
             tables.append(Table(rows, "lrrrrrr", has_header=True))
-        cautions = (caution for each in self.results.values() for caution in each.report.cautions)
-        return Summary(tables, self._notes, dict.fromkeys(cautions))
+        findings = merged({k: (each.model.title, each.findings) for k, each in judged.items()})
+        meanings = (usual_meaning(each.cov_type).meaning for each in self.results.values())
+        notes = [*self._notes, *filter(None, dict.fromkeys(meanings))]
+        notes += in_words(each for each in findings if not each.is_problem)
+        return Summary(tables, notes, in_words(each for each in findings if each.is_problem))
 
     def plot(
         self, param: str | None = None, alpha: float = 0.05, ax: plots.Axes | None = None

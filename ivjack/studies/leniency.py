@@ -7,6 +7,7 @@ from ivjack.design import LeaveOut
 from ivjack.exceptions import check_choice, give, names_keywords
 from ivjack.results.iv import IVResults
 from ivjack.studies.refit import design_of
+from ivjack.validity import controls
 
 
 @names_keywords
@@ -40,6 +41,6 @@ def leniency(
     sample = LeaveOut.where_possible(design, errors.clusters, errors.left_out)
     give(sample.notices)
     design = sample.design
-    values = sample.leniency_in_form(form, results.targets.index(name))
+    values = controls.leniency(sample, form, results.targets.index(name))
     values = values / (1 if design.row_scale is None else design.row_scale)
     return pd.Series(values, design.variables.rows.index, name="leniency")

@@ -12,19 +12,20 @@ from ivjack import plots
 from ivjack._typing import BoolArray, EvalEnv
 from ivjack.exceptions import listing, names_keywords
 from ivjack.formula.covariates import Covariate, Covariates, read_covariates
+from ivjack.inference.covariance import HTE
 from ivjack.inference.outcomes import TestResult
+from ivjack.models.ujive import UJIVE
 from ivjack.results.iv import IVResults
 from ivjack.studies.bins import Bins, cut
 from ivjack.studies.compliers import by_kind, complier_mean
 from ivjack.studies.refit import Refit
 from ivjack.studies.study_table import TableRows, TableWithTest, lower_tail
 from ivjack.studies.subgroups import slope_within, subgroups
+from ivjack.validity.thresholds import MIN_LEAVE_OUT_CLUSTERS
 
 SIDES = ("treated", "untreated")
 BY_BINS = ("mean", *SIDES, *(f"{side}_se" for side in SIDES), "pvalue")
 BY_SUBGROUPS = ("coef", "se", "pvalue", "nobs")
-FEW_UNITS = 50
-"""A slope from fewer rows or clusters than these has an unreliable standard error."""
 
 
 class Monotonicity(TableWithTest):
@@ -114,8 +115,8 @@ def _by_bins(refit: Refit, bins: dict[str, BoolArray]) -> Monotonicity:
 
 
 def _by_subgroups(refit: Refit, terms: list[Covariate], bins: Bins) -> Monotonicity:
-    if refit.errors.cov_type != "cluster":  # the slopes have this one form of variance
-        refit = replace(refit, errors=replace(refit.errors, cov_type="hte"))
+    if refit.errors.kind.clusters != "required":  # the slopes have this one form of variance
+        refit = replace(refit, errors=refit.errors.under(UJIVE.covariance(HTE.name)))
     rows, ratios, small = [], [], []
     for label, members in (each for term in terms for each in subgroups(term, refit.rows, bins)):
         slope, error, ratio = slope_within(refit, members)
@@ -124,7 +125,7 @@ def _by_subgroups(refit: Refit, terms: list[Covariate], bins: Bins) -> Monotonic
         rows.append((label, row))
         ratios.append(ratio)
         units = min([count, *(len(pd.unique(each[members])) for each in refit.errors.clusters)])
-        if units < FEW_UNITS and not np.isnan(error):
+        if units < MIN_LEAVE_OUT_CLUSTERS and not np.isnan(error):
             small.append(label)
     notes = [
         f"coef is the subgroup's slope of {refit.design.names.endogenous[0]}, net of the controls, "

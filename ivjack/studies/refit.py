@@ -15,9 +15,9 @@ from ivjack._typing import BoolArray, FloatArray, IntArray, Rows
 from ivjack.design import Design, LeaveOut
 from ivjack.design.nested import nested_count
 from ivjack.design.sources import UsedRows
-from ivjack.exceptions import counted, give, listing, silenced
+from ivjack.exceptions import NotApplicable, counted, give, listing, silenced
 from ivjack.formula.covariates import Covariate
-from ivjack.inference import noise
+from ivjack.inference.covariance import CLUSTER, HTE, MANY
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.jackknife_score import ScoreMoments
 from ivjack.inference.kclass import invert_moments
@@ -26,6 +26,8 @@ from ivjack.models.ujive import UJIVE, hte_scores
 from ivjack.projection import Columns, scale_rows
 from ivjack.projection.dense import ROUNDING
 from ivjack.results.iv import IVResults
+from ivjack.validity import Estimator, Fit, Strength
+from ivjack.validity.strength import measure
 
 
 def design_of(results: IVResults) -> Design:
@@ -67,9 +69,12 @@ class Refit:
             )
         if isinstance(model := results.model, UJIVE):
             return cls(model.leave_out, errors, model.center, results.use_t)
-        if errors.cov_type != "cluster":
-            errors = Errors("many" if errors.clusters else "hte", errors.clusters)
-            errors = replace(errors, left_out=results.errors.left_out)
+        # CR2 and CR3 have no counterpart but "many", which also scales the residuals.
+        if errors.kind.clusters == "required" and not errors.kind.residual_power:
+            errors = errors.under(UJIVE.covariance(CLUSTER.name))
+        else:
+            kind = UJIVE.covariance((MANY if errors.clusters else HTE).name)
+            errors = Errors(clusters=errors.clusters, left_out=errors.left_out).under(kind)
         sample = LeaveOut.where_possible(design, errors.clusters, errors.left_out)
         give(sample.notices)
         whole = cls(LeaveOut(design), errors, True, results.use_t, has_tried_clusters=True)
@@ -108,7 +113,7 @@ class Refit:
         if errors.uncounted:
             errors = replace(errors, uncounted=nested_count(sample.design, clusters))
         if 1 in errors.cluster_counts:
-            raise ValueError("The rows lie in one cluster.")
+            raise NotApplicable("The rows lie in one cluster.")
         rows = kept if isinstance(self.rows, slice) else self.rows[kept]
         return replace(self, sample=sample, errors=errors, rows=rows)
 
@@ -128,7 +133,7 @@ class Refit:
         if (key := np.packbits(is_known).tobytes()) not in self._subsamples:
             try:
                 self._subsamples[key] = self._on_rows(is_known)
-            except ValueError as error:
+            except NotApplicable as error:
                 known = counted(int(is_known.sum()), "row")
                 raise ValueError(
                     f"{covariate.name} is known in {known} only, too few for UJIVE. {error}"
@@ -197,12 +202,10 @@ class Refit:
         return OutcomeFit(self, self.treatment)
 
     @cached_property
-    def leave_out_f(self) -> float:
-        return noise.leave_out_f(self.design, self.errors)
-
-    @property
-    def is_weak(self) -> bool:
-        return self.leave_out_f < noise.weak_below(self.design)
+    def strength(self) -> Strength:
+        return measure(
+            Fit(self.design, self.errors, Estimator(UJIVE.key, UJIVE.title, UJIVE.traits))
+        )
 
     @cached_property
     def bread(self) -> float:
@@ -268,24 +271,25 @@ class OutcomeFit:
 
     @cached_property
     def se(self) -> float:
-        return self._root_at(self.coef, self.refit.errors.cov_type) * abs(self.refit.bread)
+        return self._root_at(self.coef, self.refit.errors.kind.heterogeneous_effects) * abs(
+            self.refit.bread
+        )
 
     def score_ratio(self, null: float) -> float:
         """Return ``(a - null x)'Gx`` over its standard deviation under that null.
 
         Unlike Wald's ratio it does not divide by the first stage, which may be weak.
         """
-        cov_type = "many" if self.refit.errors.cov_type == "many" else "hte"
-        return (self.moment - null * self.refit.first_stage.moment) / self._root_at(null, cov_type)
+        return (self.moment - null * self.refit.first_stage.moment) / self._root_at(null, True)
 
-    def _root_at(self, slope: float, cov_type: str) -> float:
+    def _root_at(self, slope: float, effects_differ: bool) -> float:
         refit, treatment = self.refit, self.refit.first_stage
         resid = _less(self.net, slope, treatment.net)
         if (squares := float(resid @ resid)) <= self._rounding:
             return np.nan
-        if cov_type == "many":
+        if refit.errors.kind.many_controls:
             return refit.root_of(self._moments.variance(np.array([1, -slope]))[0, 0], squares)
-        moved = None if cov_type == "HC0" else _less(self.transposed, slope, treatment.transposed)
+        moved = _less(self.transposed, slope, treatment.transposed) if effects_differ else None
         return refit.root_of(refit.sandwich(resid, moved, refit.instrument), squares)
 
     @cached_property

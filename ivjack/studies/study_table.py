@@ -1,6 +1,7 @@
 """What the tables of a judge study share: their heading, notes and layout."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar, TypeAlias
 
 import pandas as pd
@@ -10,15 +11,14 @@ from ivjack import plots
 from ivjack._typing import FloatArray
 from ivjack.exceptions import CollinearityWarning, VarianceWarning, check_level, listing, warn
 from ivjack.formula.covariates import Covariate
-from ivjack.inference import noise
-from ivjack.inference.following import FEW_CLUSTERS
 from ivjack.inference.outcomes import TestResult
 from ivjack.plots.intervals import intervals
 from ivjack.projection.sampled.leverages import SAMPLING_NOTE
 from ivjack.results.report import control_notes
-from ivjack.results.summary import Summary, Table, frame_table, number
+from ivjack.results.summary import Summary, Table, frame_table
 from ivjack.studies.exhibit import Exhibit
 from ivjack.studies.refit import OutcomeFit, Refit
+from ivjack.validity.thresholds import MIN_LEAVE_OUT_CLUSTERS
 
 TableRows: TypeAlias = Sequence[tuple[str, Mapping[str, float]]]
 """Each row's label and numbers."""
@@ -90,12 +90,9 @@ class StudyTable(Exhibit):
 
     def _reasons_to_distrust(self, refit: Refit) -> Iterator[str]:
         errors = refit.errors
-        if refit.is_weak:
-            yield (
-                f"The instruments are weak (leave-out F = {number(refit.leave_out_f, 2)}, below "
-                f"{noise.weak_below(refit.design):.2f}), so do not trust {self._if_weak}."
-            )
-        elif weak := [name for name, own in refit.incomplete.items() if own.is_weak]:
+        if refit.strength.is_weak:
+            yield f"The instruments are weak ({refit.strength}), so do not trust {self._if_weak}."
+        elif weak := [name for name, own in refit.incomplete.items() if own.strength.is_weak]:
             yield (
                 f"The instruments are weak on the rows that have {listing(weak)}, so there do not "
                 f"trust {self._if_weak}."
@@ -109,8 +106,8 @@ class StudyTable(Exhibit):
         samples = (refit, *refit.incomplete.values())
         units = [(count, "cluster") for each in samples for count in each.errors.cluster_counts]
         count, unit = min(units or [(each.design.nobs, "row") for each in samples])
-        if count < FEW_CLUSTERS:
-            yield f"{count} {unit}s are few for these errors and tests, which need {FEW_CLUSTERS}."
+        if count < (needed := MIN_LEAVE_OUT_CLUSTERS):
+            yield f"{count} {unit}s are few for these errors and tests, which need {needed}."
 
     def _report_own_rows(self) -> None:
         if (self.nobs < self._nobs).any():
@@ -179,6 +176,9 @@ class TableWithTest(StudyTable):
     ) -> None:
         if tested.sample.labels is not None and refit.sample.labels is None:
             notes = [*notes, "Unlike the estimates, the joint test leaves out whole clusters."]
+        if tested.design.nobs < refit.design.nobs and joint.reason is None:
+            on_rows = f"It uses only {tested.design.nobs:,} of the {refit.design.nobs:,} rows"
+            joint, notes = replace(joint, remark=on_rows), [*notes, f"{on_rows}."]
         super().__init__(refit, rows, [_in_words(joint), *notes])
         self.joint = joint
 

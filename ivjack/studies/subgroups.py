@@ -6,10 +6,10 @@ import numpy as np
 
 from ivjack._typing import BoolArray, Rows
 from ivjack.formula.covariates import Covariate
-from ivjack.inference.following import HARMFUL_SHIFT
 from ivjack.projection import scale_rows
 from ivjack.studies.bins import Bins, cut
 from ivjack.studies.refit import Refit
+from ivjack.validity.thresholds import HARMFUL_SHIFT
 
 UNDEFINED = (np.nan, np.nan, np.nan)
 

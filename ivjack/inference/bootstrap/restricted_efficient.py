@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
-from ivjack.exceptions import IVJackWarning, ManyControlsWarning, counted
 from ivjack.inference.bootstrap.refit import Estimates, Moments, Refit
 from ivjack.inference.bootstrap.samples import Recipe
 from ivjack.inference.bootstrap.tails import Tails
@@ -20,8 +19,6 @@ from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.outcomes import ConfidenceSet, TestResult
 from ivjack.projection.small import inverse_form
 
-HARMFUL_BIAS = 0.4
-"""In standard errors. With 1.2, a 5% test rejects 12% of the time."""
 PROBES = 16
 
 
@@ -90,7 +87,7 @@ class RestrictedEfficient(WildTest):
                 f'cov_type="{plain}", or use the method "bootstrap_ar"'
             )
         if not errors.supports(count):
-            return f"there are {self._units}, and a test of {count} coefficients needs more"
+            return f"there are {self.units}, and a test of {count} coefficients needs more"
         if self._fits_each_cluster:
             return (
                 "the instruments fit each cluster by itself, as judge dummies do when the clusters "
@@ -101,36 +98,17 @@ class RestrictedEfficient(WildTest):
             return "the estimate has no positive variance to studentise with"
         return None
 
-    def cautions(self) -> list[IVJackWarning]:
-        cautions = super().cautions()
-        if not self.obstacle() and self._missed_bias > HARMFUL_BIAS:
-            message = (
-                f"The {self.design.k_controls:,} controls shrink the residuals, so the draws miss "
-                f"up to {self._missed_bias:.1f} standard errors of this estimator's bias with "
-                f"{counted(self.design.k_instruments, 'instrument')}, and the test may reject "
-                'too often. Use the method "bootstrap_ar" or "auto".'
-            )
-            cautions.append(ManyControlsWarning(message))
-        return cautions
-
     @cached_property
-    def _missed_bias(self) -> float:
-        """The estimator's bias in standard errors, were the errors fully correlated, times the
-        share of a draw's variance that the controls take out."""
-        design, (shift, from_liml, _) = self.design, self.rule
-        count, of_noise = design.k_instruments, shift * design.df_first_stage
-        strength = count * design.first_stage_f.min() + max(-of_noise, 0)
-        bias = 0.0 if from_liml else abs(max(count - 2, 0) - of_noise) / np.sqrt(max(strength, 1))
-        if bias <= HARMFUL_BIAS:
-            return 0.0
+    def lost_variance(self) -> float:
+        """The share of a draw's variance that the controls take out."""
         probes = WildWeights(self.weights.units, PROBES, 0, "rademacher")
         blocks = self.draws.blocks(self._of_u, probes)
         left = np.concatenate([each.net_gram()[:, 0, 0] for each in blocks]).mean()
-        return float(bias * (1 - left / self.model.net[0, 0]))
+        return float(1 - left / self.model.net[0, 0])
 
     @property
-    def _constant_effect(self) -> str:
-        return "" if self.errors.kind.heterogeneous_effects else super()._constant_effect
+    def assumes_constant_effect(self) -> bool:
+        return super().assumes_constant_effect and not self.errors.kind.heterogeneous_effects
 
     def _statistics(self, estimates: Estimates, null: FloatArray) -> FloatArray:
         return estimates.t_values(null) if len(null) == 2 else estimates.wald(-null[1:])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ivjack._typing import BoolArray, FloatArray, Rows
 from ivjack.design import Design
-from ivjack.exceptions import IVJackWarning, UnequalEffectsWarning, VarianceWarning, counted, warn
+from ivjack.exceptions import VarianceWarning, counted, warn
 from ivjack.inference.bootstrap.disagreement import overid_pvalue
 from ivjack.inference.bootstrap.draws import Draws
 from ivjack.inference.bootstrap.grid import starting_angles
@@ -21,9 +21,6 @@ from ivjack.inference.kclass import KappaRule
 from ivjack.inference.moment_forms import SLIVER
 from ivjack.inference.outcomes import TestResult
 from ivjack.inference.sandwich import Errors
-
-WEBB_BELOW = 12
-"""With fewer clusters, two points give so few different draws that six are better."""
 
 
 class WildTest(CoefficientTest):
@@ -65,37 +62,17 @@ class WildTest(CoefficientTest):
             )
         return None
 
-    def cautions(self) -> list[IVJackWarning]:
-        cautions: list[IVJackWarning] = []
-        if self.obstacle():
-            return cautions
-        if self.weights.kind != "webb" and self.weights.units < WEBB_BELOW:
-            message = (
-                f"{self._units} allow only {2**self.weights.units:,} different draws of Rademacher "
-                "weights, so the p-value is coarse, and up to one step too small. Below "
-                f'{WEBB_BELOW}, weights="webb" is better.'
-            )
-            cautions.append(VarianceWarning(message))
-        if self._constant_effect and self._overid_pvalue < 0.05:
-            message = (
-                "This bootstrap assumes a constant effect, and the instruments disagree "
-                f"(overidentification p = {self._overid_pvalue:.3f}), so it may reject the true "
-                'average effect. The method "bootstrap" after tsls with cov_type="hte" allows for '
-                "unequal effects."
-            )
-            cautions.append(UnequalEffectsWarning(message))
-        return cautions
-
     @cached_property
-    def _overid_pvalue(self) -> float:
+    def overid_pvalue(self) -> float:
+        """That of an overidentification test on the same draws, which suits few clusters too."""
         return overid_pvalue(self.draws, self.model)
 
     @property
     def remark(self) -> str:
-        return f"From {self.weights}, for {self._units}"
+        return f"From {self.weights}, for {self.units}"
 
     @property
-    def _units(self) -> str:
+    def units(self) -> str:
         return counted(self.weights.units, "cluster" if self.errors.clusters else "row")
 
     def _result(
@@ -103,7 +80,7 @@ class WildTest(CoefficientTest):
     ) -> TestResult:
         self._check_power(tails.least(marks), 0.05, "the test cannot reject at the 5% level")
         pvalue = tails.pvalue(marks.sum(axis=1))
-        independent = f"{self._units} that are independent; allows heteroskedasticity"
+        independent = f"{self.units} that are independent; allows heteroskedasticity"
         return TestResult(
             self.name, null, statistic, pvalue, None, str(self.weights), f"{assumes}, {independent}"
         )

@@ -1,6 +1,6 @@
 """`diagnose`, and what it returns."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import pandas as pd
 
@@ -36,8 +36,6 @@ class Diagnosis(Exhibit):
         Python code that gives the recommended fit, or else the user's, and those sets.
     needs : dict
         The variables in that code, each with what it must hold.
-    estimates : DataFrame
-        The user's estimate and the valid ones, by estimator and endogenous regressor.
     influence : DataFrame
         The rows, judges and clusters that move the estimate most. It is approximate.
     skipped : dict
@@ -48,7 +46,7 @@ class Diagnosis(Exhibit):
         estimators = Estimators(study)
         intervals = Intervals(study, estimators)
         moving = study.attempt("Influence", partial(influence, study, estimators))
-        self._checks = list(checks(study, estimators, intervals, moving))
+        self._checks = list(checks(study, estimators, moving))
         fitted, names = intervals.fitted, study.results.targets
         call = Call.of(fitted.fit, fitted.results.cov_type, study.design)
         params = names if len(names) > 1 else [None]
@@ -57,7 +55,7 @@ class Diagnosis(Exhibit):
         self.recommended = estimators.best.results if estimators.best else None
         self.conf_sets, self.auto_sets = intervals.chosen, intervals.automatic
         self.call, self.needs = "\n".join([call.code, *sets]), call.needs
-        self.estimates = _estimates(study, estimators)
+        self._estimators = estimators
         self.influence = pd.DataFrame(moving.moves if moving else [], columns=Move._fields)
         self.skipped = study.skipped
         self._blocks = [
@@ -65,10 +63,24 @@ class Diagnosis(Exhibit):
             *(Heading("The design"), Paragraph(wording.design_in_words(study))),
             *(Heading("Checks"), Verdicts(self._checks)),
             *wording.estimates(study, estimators, intervals),
+            *wording.assumptions(estimators),
             *(wording.moves(moving, estimators) if moving else ()),
             *wording.skipped(study),
             *wording.what_to_report(study, estimators, intervals, call, self.call),
         ]
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """The fits on the page and other valid ones, by estimator and endogenous regressor.
+
+        The others are fitted when this is first read.
+        """
+        with silenced():
+            return _estimates(self._estimators.study, self._estimators)
+
+    def __getstate__(self) -> dict[str, object]:
+        state = {**vars(self), "estimates": self.estimates}
+        return {name: value for name, value in state.items() if name != "_estimators"}
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each check.
@@ -88,7 +100,7 @@ class Diagnosis(Exhibit):
 def _estimates(study: Study, estimators: Estimators) -> pd.DataFrame:
     rows = [
         (each.title, *figures, each.results.nobs, each.results.cov_type, role)
-        for each in estimators.all
+        for each in (*estimators.shown, *estimators.others)
         for role in [wording.role(each, study, estimators)]
         for figures in zip(study.results.targets, each.slopes, each.slope_errors, strict=True)
     ]
@@ -99,9 +111,9 @@ def _estimates(study: Study, estimators: Estimators) -> pd.DataFrame:
 def diagnose(results: IVResults) -> Diagnosis:
     """Check an IV estimate, and say on one page what to report.
 
-    The page gives the kind of design, the checks that suit it, the estimators that are valid for
-    it, what moves the estimate most, what was skipped, and the call to report. Everything reuses
-    the factorisation of the fit, and follows its weights, clusters and lags.
+    The page gives the kind of design, the results' findings among the checks that suit it, the fit
+    to report, what moves the estimate most, what was skipped, and the call. Everything reuses the
+    factorisation of the fit, and follows its weights, clusters and lags.
 
     Parameters
     ----------
@@ -115,8 +127,11 @@ def diagnose(results: IVResults) -> Diagnosis:
 
     Examples
     --------
-    >>> results = ivjack.tsls("y ~ [x ~ C(judge)]", df, absorb="court")  # doctest: +SKIP
-    >>> print(ivjack.diagnose(results))  # doctest: +SKIP
+    >>> import ivjack
+    >>> df = ivjack.simulation.Judges(2000, 100, 1, strictness=0.6).draw(seed=0).data
+    >>> diagnosis = ivjack.diagnose(ivjack.tsls("y ~ [x ~ C(judge)]", df))
+    >>> diagnosis.recommended.model.title
+    'UJIVE'
     """
     if not isinstance(results, IVResults) or not isinstance(model := results.model, IVModel):
         raise TypeError(_refusal(results))

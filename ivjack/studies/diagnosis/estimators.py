@@ -1,20 +1,23 @@
-"""Which estimator to report, and which others are valid beside it."""
+"""The fits that `diagnose` makes, as the advice on the user's own fit directs."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ivjack._typing import FloatArray
-from ivjack.inference.sandwich import Errors
-from ivjack.models.feful import FEFUL, HollowModel
+from ivjack.exceptions import NotApplicable
+from ivjack.inference.covariance import CLUSTER
+from ivjack.models.feful import FEFUL
 from ivjack.models.hlim import HFUL
 from ivjack.models.iv import IVModel
-from ivjack.models.kclass import TSLS, Fuller, KClass
+from ivjack.models.kclass import TSLS, Fuller
 from ivjack.models.ujive import UJIVE
 from ivjack.results.iv import IVResults
-from ivjack.studies.diagnosis.fit import CONFINED, Fit
-from ivjack.studies.diagnosis.study import SLOW, Study, Unsuitable
+from ivjack.studies.diagnosis.fit import Fit
+from ivjack.studies.diagnosis.study import Study, is_biased
+from ivjack.validity.advice import Plan, loses_rows, to_ujive
+from ivjack.validity.estimator_rules import has_many_instruments
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,142 +47,112 @@ class Fitted:
 
 
 class Estimators:
-    """The user's fit, the one to report, and the other valid ones.
+    """The user's fit, and those that the advice on it calls for.
 
     Attributes
     ----------
     best : Fitted or None
-        None if no estimator is valid.
-    drawback : str or None
-        Why UJIVE suits the design better than an estimator that has no known bias in it.
+        The one to report, which may be ``own``. None if no estimator is valid.
+    rival : Fitted or None
+        The one to show beside it, with what each assumes. It too may be ``own``.
+    shown : list of Fitted
     """
 
     def __init__(self, study: Study) -> None:
         self.study, self.own = study, Fitted(study.fit, study.model, study.results)
-        self._valid: dict[type[IVModel], Fitted | None] = {}
-        self.drawback = _drawback(study)
-        self.best = self._best()
-        kinds: list[type[IVModel]] = [UJIVE, TSLS]
-        if study.has_many_instruments:
-            kinds += [] if study.errors.is_dependent else [HFUL]
-            kinds += [FEFUL] if study.errors.is_dependent or study.has_many_controls else []
-        elif study.is_overidentified:
-            kinds.append(Fuller)
-        self.all = [*dict.fromkeys([self.own, self.best or self.own])]
-        done = {each.fit.kind for each in self.all}
-        self.all += filter(None, (self._fitted(kind) for kind in kinds if kind not in done))
+        advice = study.assessed.advice
+        if advice.why_not_ujive:
+            study.skipped[UJIVE.title] = advice.why_not_ujive
+        self.best = self.own if advice.has_valid_fit else None
+        if advice.plan is not None:
+            self.best = self._follow(advice.plan) or (
+                None if is_biased(study.results) else self.own
+            )
+        self.rival = self._rival(advice.beside) if self.best else None
+        self.shown = [*dict.fromkeys(filter(None, [self.own, self.best, self.rival]))]
 
-    def _best(self) -> Fitted | None:
-        study = self.study
-        is_misclustered = study.is_judge_design and bool(study.confining)
-        if (study.faults or self.drawback or is_misclustered) and (
-            better := self._fitted(UJIVE, is_needed=True)
-        ):
-            return better
-        # Rows that the user's estimator dropped would be back in the printed call.
-        has_dropped = bool({"leverage 1", CONFINED} & study.results.dropped.keys())
-        if study.faults or _lacks_theory(study.model):
-            return None if has_dropped or study.fit.kind is TSLS else self._fitted(TSLS)
-        if self.drawback and study.effects_may_differ and not has_dropped:
-            plain = self._fitted(TSLS)
-            has_same_errors = plain and plain.results.cov_type == study.errors.cov_type
-            if plain and not (study.fit.kind is TSLS and has_same_errors):
-                return plain
-        if study.errors.is_homoskedastic:
-            fit = replace(study.fit, cov_type=None, cov_kwds={})
-            return Fitted(fit, study.model, fit.results(study.model, study.design))
-        return self.own
-
-    def _fitted(self, kind: type[IVModel], is_needed: bool = False) -> Fitted | None:
-        """Fit an estimator on the user's factorisation, unless it is invalid here."""
-        if kind not in self._valid:
-            fitting = partial(self._attempt, kind, is_needed)
-            self._valid[kind] = self.study.attempt(kind.title, fitting)
-        return self._valid[kind]
-
-    def _attempt(self, kind: type[IVModel], is_needed: bool) -> Fitted:
-        study, design = self.study, self.study.design
-        if kind in (TSLS, Fuller):
-            fit = self._following(kind)
-        else:
-            is_slow = not study.is_quick and (kind is FEFUL or bool(study.errors.clusters))
-            if is_slow and not is_needed:
-                raise Unsuitable(SLOW)
-            fit = self._leaving_out(kind)
-        model = fit.model(design)
-        errors = fit.errors(model, design)
-        if biases := study.biases(model, errors):
-            raise Unsuitable(". ".join(biases))
-        return Fitted(fit, model, fit.results(model, design))
-
-    def _following(self, kind: type[IVModel]) -> Fit:
-        """Return a member of the k-class, with robust errors that follow the user's."""
-        study, own = self.study, self.study.fit
-        if study.is_judge_design and study.confining:
-            raise Unsuitable("its errors would follow clusters that hold whole judges")
-        if own.cov_type == "HAC":
-            return Fit(kind, own.use_t, cov_type="HAC", cov_kwds=own.cov_kwds)
-        clusters = own.clusters or tuple(study.clusters)
-        cov_type = "cluster" if clusters else "HC1" if own.cov_type == "HC1" else None
-        if kind is TSLS and study.effects_may_differ:
-            cov_type = "hte"
-        return Fit(kind, own.use_t, {}, None, cov_type, clusters, own.cov_kwds if clusters else {})
-
-    def _leaving_out(self, kind: type[IVModel]) -> Fit:
-        """Return a jackknife estimator that leaves out what the user's errors allow for."""
-        study, own = self.study, self.study.fit
-        options = own.options if kind is own.kind else {}
-        if study.errors.maxlags:
-            raise Unsuitable("it can leave out clusters, but not lags")
-        if own.groups and len(study.clusters) > 1:
-            if kind is not UJIVE:
-                raise Unsuitable("its errors can follow only the clusters that it leaves out")
-            return replace(own, kind=kind, options=options)
-        if study.confining and not study.is_judge_design:
-            raise Unsuitable("it cannot leave out clusters that hold whole instruments")
-        clusters = [each for each in study.clusters if each not in study.confining]
-        if len(clusters) == 2:
-            if not (clusters[0].is_within(clusters[1]) or clusters[1].is_within(clusters[0])):
-                raise Unsuitable("it can leave out one kind of cluster, but not two")
-            clusters = [min(clusters, key=lambda each: each.count)]
-        if clusters:
-            return Fit(kind, own.use_t, options, clusters[0])
-        return Fit(kind, own.use_t, options, cov_type="many" if study.crowds(Errors()) else None)
-
-
-def _lacks_theory(model: IVModel) -> str | None:
-    if not type(model).__module__.startswith("ivjack."):
-        return f"ivjack has no rules that say when {model.title} is valid"
-    if isinstance(model, KClass) and model.kappa != 1:
-        return "No theory here supports a fixed kappa other than 1"
-    return None
-
-
-def _drawback(study: Study) -> str | None:
-    model, cov_type = study.model, study.errors.cov_type
-    needs_correction = type(model) is UJIVE or study.effects_may_differ
-    if needs_correction and study.crowds(study.errors) and cov_type == "hte":
-        return f"The 'hte' errors of {model.title} do not correct for so many controls"
-    if type(model) is UJIVE and cov_type != "HC0":
+    def _rival(self, plan: Plan | None) -> Fitted | None:
+        assert self.best is not None
+        study, kept = self.study, self.best.results.nobs
+        if plan is not None:
+            return self.own if self._fit_of(plan) == self.own.fit else self._follow(plan)
+        if loses_rows(kept, study.design.nobs):
+            return self.own
+        if study.has_found("many_rows_dropped"):
+            return study.attempt("A fit that keeps the dropped rows", self._on_larger_sample)
         return None
-    if reason := _lacks_theory(model):
-        return reason
-    if study.has_many_instruments:
-        if cov_type not in ("many", "hte"):
-            return (
-                f"The {cov_type!r} errors of {model.title} do not allow for many instruments "
-                "together with heteroskedasticity"
-            )
-        if study.has_many_controls and not isinstance(model, HollowModel):
-            return f"{model.title} does not correct for the many controls"
-    if study.effects_may_differ:
-        between = "judges" if study.is_judge_design else "instruments"
-        if model.assumes_constant_effect:
-            return (
-                f"Effects that differ between {between} bias {model.title}, even if no test sees it"
-            )
-        if cov_type != "hte":
-            return (
-                f"The {cov_type!r} errors of {model.title} assume equal effects for all {between}"
-            )
-    return None
+
+    def _follow(self, plan: Plan) -> Fitted | None:
+        fit = self._fit_of(plan)
+        return self.study.attempt(fit.kind.title, partial(self._fitted, fit))
+
+    def _fitted(self, fit: Fit) -> Fitted:
+        """Fit on the factorisation of the user's own fit."""
+        model = fit.model(self.study.design)
+        return Fitted(fit, model, fit.results(model, self.study.design))
+
+    def _fit_of(self, plan: Plan) -> Fit:
+        """Put a plan into the user's terms, and keep those of their options that still apply."""
+        study, own = self.study, self.study.fit
+        kind = own.kind if plan.estimator == "own" else IVModel.estimators[plan.estimator]
+        cov_kwds = {}
+        if plan.cov_type is not None and study.errors.is_dependent:
+            offered = kind.covariance(plan.cov_type).options
+            cov_kwds = {key: value for key, value in own.cov_kwds.items() if key in offered}
+        return Fit(
+            kind,
+            own.use_t,
+            own.options if kind is own.kind else {},
+            None if plan.groups is None else study.named(plan.groups),
+            plan.cov_type,
+            tuple(map(study.named, plan.clusters)),
+            cov_kwds | dict(plan.cov_kwds),
+        )
+
+    def _on_larger_sample(self) -> Fitted:
+        """Fit the rows that the user's estimator dropped too: by UJIVE if leaving out clusters
+        dropped them, and by 2SLS if they have leverage 1."""
+        study = self.study
+        if (larger := study.model._larger_sample) is None:
+            raise NotApplicable("These results no longer hold those rows.")
+        groups: object = larger.groups
+        if groups is None:
+            groups = [each.column for each in study.clusters]
+            if not all(each.column for each in study.clusters):
+                raise NotApplicable("It needs the clusters as columns of the data.")
+        model = (TSLS if larger.groups is None else UJIVE).from_design(larger.design)
+        cov_type, cov_kwds = (CLUSTER.name, {"groups": groups}) if study.clusters else (None, None)
+        results = model.fit(cov_type, cov_kwds, study.results.use_t)
+        return Fitted(Fit.of(results, model), model, results)
+
+    @cached_property
+    def others(self) -> list[Fitted]:
+        """Further estimators that have no known bias here. The page does not show them."""
+        done, found = {each.fit.kind for each in self.shown}, []
+        for kind in self._other_kinds():
+            try:
+                fitted = None if kind in done else self._fitted(self._other_fit(kind))
+            except NotApplicable:
+                continue
+            if fitted and not is_biased(fitted.results):
+                found.append(fitted)
+        return found
+
+    def _other_kinds(self) -> list[type[IVModel]]:
+        assessed, is_dependent = self.study.assessed, self.study.errors.is_dependent
+        if not has_many_instruments(assessed):
+            return [UJIVE, TSLS, *[Fuller] * assessed.is_overidentified]
+        return [UJIVE, *[HFUL] * (not is_dependent), *[FEFUL] * assessed.has_quick_blocks]
+
+    def _other_fit(self, kind: type[IVModel]) -> Fit:
+        study = self.study
+        if kind in (TSLS, Fuller):
+            if study.has_found("instruments_within_clusters"):
+                raise NotApplicable("Its errors would follow clusters that hold whole instruments.")
+            plan = Plan("tsls", study.errors.robust.cov_type, clusters=study.errors.clusters)
+            return replace(self._fit_of(plan), kind=kind, options={})
+        left_out = to_ujive(study.assessed).plan
+        if left_out is None or (kind is not UJIVE and left_out.clusters):
+            raise NotApplicable("Its errors can follow only the clusters that it leaves out.")
+        fit = self._fit_of(left_out)
+        return fit if kind is UJIVE else Fit(kind, fit.use_t, groups=fit.groups)

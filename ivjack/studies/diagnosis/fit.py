@@ -6,13 +6,10 @@ from typing import cast
 
 from ivjack._typing import Groups
 from ivjack.design import Design
-from ivjack.inference.sandwich import Errors
+from ivjack.design.leave_out import CONFINED_ROWS
 from ivjack.models.iv import IVModel
 from ivjack.results.iv import IVResults
 from ivjack.studies.diagnosis.units import Clusters
-
-CONFINED = "an instrument in one cluster"
-"""The reason under which an estimator with ``groups`` counts the rows that it drops."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +40,14 @@ class Fit:
         named = cov_kwds.pop("groups", None)
         if errors.left_out is not None:
             # A fit that drops rows keeps its own codes in place of the user's array.
-            has_codes = not isinstance(given, str) and design.variables.rows.dropped.get(CONFINED)
+            has_codes = not isinstance(given, str) and design.variables.rows.dropped.get(
+                CONFINED_ROWS
+            )
             source = None if has_codes else given
             (groups,) = Clusters.of(design, source, (errors.left_out,), "groups")
         if named is not None:
             clusters = Clusters.of(design, cast(Groups, named), errors.clusters, "clusters")
-        if groups and results.cov_type == "cluster" and all(map(groups.is_like, clusters)):
+        if groups and errors.kind.clusters == "required" and all(map(groups.is_like, clusters)):
             clusters = []  # they are the default
         return cls(
             type(model), results.use_t, options, groups, results.cov_type, (*clusters,), cov_kwds
@@ -57,11 +56,6 @@ class Fit:
     def model(self, design: Design) -> IVModel:
         groups = {} if self.groups is None else {"groups": self.groups.argument(design)}
         return self.kind.from_design(design, **self.options, **groups)
-
-    def errors(self, model: IVModel, design: Design) -> Errors:
-        """Return what `results` would assume, without fitting."""
-        cov_type = self.cov_type or model._default_cov_type()
-        return model._errors(cov_type, model._default_cov_kwds(cov_type) | self._cov_kwds(design))
 
     def results(self, model: IVModel, design: Design) -> IVResults:
         """Fit the `model` that was built on this design."""

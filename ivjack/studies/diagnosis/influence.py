@@ -1,15 +1,17 @@
 """The rows, judges and clusters that move an estimate most."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ivjack._typing import FloatArray
+from ivjack.exceptions import NotApplicable
 from ivjack.models.ujive import UJIVE
 from ivjack.studies.diagnosis.deletion import Deletion, KClassDeletion, UJIVEDeletion
 from ivjack.studies.diagnosis.estimators import Estimators, Fitted
-from ivjack.studies.diagnosis.study import Study, Unsuitable
-from ivjack.studies.diagnosis.units import Judges, Units
+from ivjack.studies.diagnosis.study import Study, is_biased
+from ivjack.studies.diagnosis.units import Units
 
 SHOWN = 3
 """Of each kind."""
@@ -49,19 +51,26 @@ class Influence(NamedTuple):
 
 def influence(study: Study, estimators: Estimators) -> Influence:
     """Screen every unit with a cheap guess, and then work out the leading ones."""
-    valid = [each for each in estimators.all if each is not estimators.own or not study.faults]
-    for fitted in [estimators.best or estimators.own, *valid]:
+    for fitted in _candidates(estimators):
         if not np.isnan(fitted.slope_errors).any() and (deletion := _deletion(fitted)):
             leading = (_leading(deletion, units, fitted) for units in _kinds(study, fitted))
             return Influence(fitted, [move for moves in leading for move in moves])
-    raise Unsuitable("it needs UJIVE or the k-class, with a standard error")
+    raise NotApplicable("it needs UJIVE or the k-class, with a standard error")
+
+
+def _candidates(estimators: Estimators) -> Iterator[Fitted]:
+    """Yield the fit to report, and then the valid ones that can stand in for it."""
+    yield estimators.best or estimators.own
+    if not is_biased(estimators.own.results):
+        yield estimators.own
+    yield from estimators.others
 
 
 def _deletion(fitted: Fitted) -> Deletion | None:
     model = fitted.model
     if type(model) is UJIVE:
         return UJIVEDeletion(model)
-    if (rule := model.hand_over().kappa_rule) is not None:
+    if (rule := model.hand_over().estimator.kappa_rule) is not None:
         return KClassDeletion(model.design, model.estimate.slopes, rule())
     return None
 
@@ -69,7 +78,7 @@ def _deletion(fitted: Fitted) -> Deletion | None:
 def _kinds(study: Study, fitted: Fitted) -> list[Units]:
     """Return the rows, judges and clusters of this fit, which may have dropped some of each."""
     design = fitted.model.design
-    judges = study.judges if design is study.design else Judges.of(design)
+    judges = study.judges if design is study.design else Units.judges(design)
     kinds: list[Units] = [Units.rows(design), *([judges] if judges else [])]
     for clusters in study.clusters:
         units = clusters.on(study.design, design)

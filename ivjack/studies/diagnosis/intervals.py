@@ -1,24 +1,23 @@
-"""Which interval to report."""
+"""The confidence sets that `diagnose` shows."""
 
 import math
 from dataclasses import replace
 from functools import partial
 
-from ivjack.exceptions import LeverageWarning, UnequalEffectsWarning
-from ivjack.inference.automatic import Automatic
+from ivjack.exceptions import LeverageWarning, NotApplicable
 from ivjack.inference.outcomes import ConfidenceSet
-from ivjack.models.grouped import FEW_CLUSTERS
 from ivjack.models.kclass import TSLS
-from ivjack.results.advice import Strength
 from ivjack.studies.diagnosis.estimators import Estimators
-from ivjack.studies.diagnosis.study import Study, Unsuitable
+from ivjack.studies.diagnosis.study import Study
+from ivjack.validity.interval import interval_to_report
+from ivjack.validity.reviewed import reviewed
 
 Sets = dict[str, ConfidenceSet]
 """One for each endogenous regressor."""
 
 
 class Intervals:
-    """The ``"auto"`` sets of the fit to report, and the choice between them and Wald's.
+    """The sets of the fit to report, as the advice on it directs.
 
     Attributes
     ----------
@@ -28,95 +27,45 @@ class Intervals:
     tf : ConfidenceSet or None
         For 2SLS with one instrument.
     reason : str
+    doubts_wald : bool
     cautions : list of str
-        What the test behind ``"auto"`` warns of.
+        What the tests behind the chosen sets warn of.
     """
 
     def __init__(self, study: Study, estimators: Estimators) -> None:
         self.study, self.fitted = study, estimators.best or estimators.own
         self.results = self.fitted.results
-        self.cautions: list[str] = []
-        self.assumes_constant_effect = self.finds_disagreement = self.has_joint_test = False
-        self.automatic = study.attempt('The "auto" set', self._automatic) or {}
-        self.doubt = self._doubt() if estimators.best else "no estimator is valid"
+        self.methods, self.reason, self.doubts_wald = interval_to_report(self.results._assessed)
+        self.automatic = study.attempt('The "auto" set', partial(self._sets, "auto")) or {}
         is_plain = type(self.fitted.model) is TSLS and study.design.k_instruments == 1
         self.tf = study.attempt("The tF interval", self._tf) if is_plain else None
-        self._found = {"auto": self.automatic}
-        self.methods, self.reason = self._choose()
         self.chosen: Sets = {}
+        self.cautions: list[str] = []
+        self.assumes_constant_effect = False
         for method in self.methods:
-            sets = self._found.get(method) or self._sets(method)
-            self.chosen = {k: _joined(self.chosen.get(k), each) for k, each in sets.items()}
+            self._add(method)
+        if self.methods and not self.chosen:
+            self.methods = ()
+            self.reason += '. Test the coefficients jointly, with test_coef(values, "auto")'
 
-    def _automatic(self) -> Sets:
-        test = self.results._prepared_test("auto")
-        assert isinstance(test, Automatic)
-        if obstacle := test.obstacle():
-            raise Unsuitable(obstacle)
-        self.has_joint_test, cautions = True, test.cautions()
-        self.assumes_constant_effect = test.assumes_constant_effect
-        self.cautions = [str(each) for each in cautions if not isinstance(each, LeverageWarning)]
-        self.finds_disagreement = any(isinstance(each, UnequalEffectsWarning) for each in cautions)
-        return self._sets("auto")
+    def _add(self, method: str) -> None:
+        what, find = f'The "{method}" set', partial(self._sets, method)
+        if not (sets := self.automatic if method == "auto" else self.study.attempt(what, find)):
+            return
+        self.chosen = {name: _joined(self.chosen.get(name), each) for name, each in sets.items()}
+        if method != "wald" and len(self.methods) == 1:
+            test = reviewed(self.results._assessed, method, None, {})
+            self.assumes_constant_effect = test.joint.assumes_constant_effect
+            cautions = (each for each in test.cautions() if not isinstance(each, LeverageWarning))
+            self.cautions = [*map(str, cautions)]
 
     def _tf(self) -> ConfidenceSet:
-        if self.study.crowds(self.results.errors) or self.study.has_bad_clusters:
-            raise Unsuitable("it needs a standard error that can be trusted")
+        if reviewed(self.results._assessed, "tf", None, {}).cautions():
+            raise NotApplicable("It needs a standard error that can be trusted.")
         return self.results.conf_set("tf")
 
     def _sets(self, method: str) -> Sets:
         return {name: self.results.conf_set(method, param=name) for name in self.results.targets}
-
-    def _doubt(self) -> str | None:
-        """Return why the usual interval, the estimate ± 2 standard errors, is not to be trusted."""
-        study, results, model = self.study, self.results, self.fitted.model
-        if study.strength.is_weak:
-            return "the instruments are weak"
-        if results is not study.results and Strength.of(model.design, results.errors).is_weak:
-            return f"the instruments are weak for {self.fitted.title}"
-        if min(results.errors.cluster_counts, default=FEW_CLUSTERS) < FEW_CLUSTERS:
-            return "the clusters are too few"
-        if self.keeps_confining:
-            return "each instrument varies in one cluster only"
-        if not all(each.is_bounded for each in self._sets("wald").values()):
-            return "the standard error is undefined"
-        if study.crowds(results.errors):
-            return "the controls are so many that they make the standard error too small"
-        if not model.drops_unit_leverage and study.effective_f and study.effective_f.is_weak:
-            return "the instruments may be weak enough to bias the estimate"
-        return None
-
-    @property
-    def keeps_confining(self) -> bool:
-        """Whether the fit's errors still follow clusters that hold whole instruments."""
-        return any(each in self.study.confining for each in self.fitted.fit.clusters)
-
-    def _has_score(self) -> bool:
-        sets = self.study.attempt("The jackknife score set", partial(self._sets, "jackknife_score"))
-        self._found["jackknife_score"] = sets or {}
-        return sets is not None
-
-    def _choose(self) -> tuple[tuple[str, ...], str]:
-        study, fit = self.study, self.fitted.fit
-        if self.doubt is None:
-            # The tests follow only the clusters that are left out, and projection is conservative.
-            follows = not fit.groups or all(each.is_within(fit.groups) for each in fit.clusters)
-            is_sharp = follows and len(self.automatic) == 1 and not self.assumes_constant_effect
-            if is_sharp:
-                return ("auto",), "It allows for weak instruments, which can look strong by chance"
-            return ("wald",), "The instruments are strong enough for this usual interval"
-        because = f"Do not use the usual interval, because {self.doubt}"
-        if not self.automatic and self.has_joint_test:
-            return (), f'{because}. Test the coefficients jointly, with test_coef(values, "auto")'
-        if not self.automatic:
-            return (), f"{because}, and no robust one applies"
-        may_differ = study.effects_may_differ or self.finds_disagreement
-        if self.assumes_constant_effect and may_differ and self._has_score():
-            return ("auto", "jackknife_score"), (
-                f'{because}. This set joins two, since "auto" needs a constant effect here, and '
-                '"jackknife_score" needs more or stronger instruments'
-            )
-        return ("auto",), because
 
 
 def _joined(first: ConfidenceSet | None, second: ConfidenceSet) -> ConfidenceSet:

@@ -1,45 +1,33 @@
-"""What is known of a fit and its design, each fact found once."""
+"""The user's fit as `diagnose` sees it: its assessment, and its units under their own names."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import TypeVar
 
-from ivjack.design.leave_out import confines_instruments
-from ivjack.inference import overid
-from ivjack.inference.coefficient_test import FEW_CONTROLS
-from ivjack.inference.effective_f import effective_f_test
-from ivjack.inference.following import Following
-from ivjack.inference.jackknife_score import MANY_INSTRUMENTS
-from ivjack.inference.kclass import tsls_residuals
+from ivjack._typing import IntArray
+from ivjack.exceptions import NotApplicable, as_clause
 from ivjack.inference.outcomes import TestResult
-from ivjack.inference.sandwich import Errors
-from ivjack.models.grouped import FEW_CLUSTERS
 from ivjack.models.iv import IVModel
-from ivjack.models.kclass import KClass, many_instrument_bias
-from ivjack.results import advice
 from ivjack.results.iv import IVResults
 from ivjack.studies.diagnosis.fit import Fit
-from ivjack.studies.diagnosis.units import Clusters, Judges
+from ivjack.studies.diagnosis.units import Clusters, Units
+from ivjack.validity import Finding, agreement, judges
+from ivjack.validity.findings import TOPICS
 
 Found = TypeVar("Found")
-LEVEL = 0.05
-TOLERATED_BIAS = 0.1
-SLOW = "it would be slow here"
 
 
-class Unsuitable(ValueError):
-    """Says why something is not run on this design."""
+def about(topic: str, results: IVResults) -> list[Finding]:
+    """Return the findings that one check shows."""
+    return [each for each in results.findings if TOPICS[each.code] == topic]
 
 
-def defined(test: TestResult) -> TestResult:
-    if test.reason or math.isnan(test.pvalue):
-        raise Unsuitable(test.reason or "its variance estimate is not positive")
-    return test
+def is_biased(results: IVResults) -> bool:
+    return any(each.is_problem for each in about("Your estimator", results))
 
 
 class Study:
-    """The user's results, with the facts on which the checks and the advice both rest.
+    """The user's results. Every verdict on them is that of their `Assessment`.
 
     Attributes
     ----------
@@ -50,57 +38,20 @@ class Study:
     def __init__(self, results: IVResults, model: IVModel) -> None:
         self.results, self.model, self.design = results, model, model.design
         self.errors, self.fit = results.errors, Fit.of(results, model)
-        self.judges = Judges.of(self.design)
-        self.strength = advice.Strength.of(self.design, self.errors)
+        self.assessed, self.judges = results._assessed, Units.judges(self.design)
+        self.is_judge_design = judges.is_judge_design(self.design)
         self.skipped: dict[str, str] = {}
 
     def attempt(self, what: str, run: Callable[[], Found]) -> Found | None:
-        """Record a refusal, since one method that does not apply must not cost the page."""
+        """Record a method that does not apply, which must not cost the page."""
         try:
             return run()
-        except (ValueError, ArithmeticError) as error:
-            self.skipped[what] = str(error).rstrip(".")
+        except NotApplicable as reason:
+            self.skipped[what] = as_clause(reason)
             return None
 
-    @property
-    def is_overidentified(self) -> bool:
-        return overid.degrees(self.design) > 0
-
-    @property
-    def is_judge_design(self) -> bool:
-        return self.judges is not None and self.judges.is_plain and self.is_overidentified
-
-    @cached_property
-    def instrument_bias(self) -> float:
-        return max(float(many_instrument_bias(self.design, self.errors)), 0.0)
-
-    @property
-    def has_many_instruments(self) -> bool:
-        """Whether they are many for their strength, so that they bias 2SLS."""
-        return self.instrument_bias > 1
-
-    @property
-    def has_few_instruments(self) -> bool:
-        """Whether tests that take their number as fixed apply."""
-        return not self.has_many_instruments and self.design.k_instruments < MANY_INSTRUMENTS
-
-    @cached_property
-    def has_many_controls(self) -> bool:
-        return advice.controls_matter(self.design, self.model.controls_per_strength)
-
-    @property
-    def is_crowded(self) -> bool:
-        """Whether the plain robust tests suffer from the controls."""
-        return self.crowds(self.errors.robust)
-
-    def crowds(self, errors: Errors) -> bool:
-        """Tell whether the controls shrink the residuals that this covariance is made from."""
-        most = max(FEW_CONTROLS, advice.CROWDING_SHARE * self.design.nobs)
-        return self.design.k_controls > most and not errors.clusters and errors.cov_type != "many"
-
-    @cached_property
-    def is_quick(self) -> bool:
-        return advice.tests_are_quick(self.design, self.errors)
+    def has_found(self, code: str) -> bool:
+        return any(each.code == code for each in self.results.findings)
 
     @cached_property
     def clusters(self) -> list[Clusters]:
@@ -109,74 +60,17 @@ class Study:
         others = [each for each in self.fit.clusters if not (groups and each.is_like(groups))]
         return [groups, *others] if groups else others
 
-    @cached_property
-    def confining(self) -> list[Clusters]:
-        """The kinds that hold whole instruments, as judges or courts do."""
-        if self.fit.groups:
-            return []
-        return [each for each in self.clusters if confines_instruments(self.design, each.labels)]
-
-    @property
-    def has_bad_clusters(self) -> bool:
-        """Whether they leave the usual clustered errors unreliable."""
-        fewest = min(self.errors.cluster_counts, default=FEW_CLUSTERS)
-        return bool(self.confining) or fewest < FEW_CLUSTERS
+    def named(self, labels: IntArray) -> Clusters:
+        """Return the user's clusters that have these labels."""
+        unnamed = Units("", labels, str)
+        return next(each for each in self.clusters if each.is_like(unnamed))
 
     @cached_property
     def agreement(self) -> TestResult | None:
-        """The overidentification test that a summary rests on."""
-        return self.attempt("Agreement of the instruments", self._agreement)
-
-    def _agreement(self) -> TestResult:
-        if not self.is_overidentified:
-            return defined(overid.exactly_identified())
-        if not self.is_quick:
-            raise Unsuitable(f"{SLOW}; see test_overid()")
-        if not Following.of(self.design, self.errors, "corrected").obstacle:
-            return defined(self.results.test_overid("jackknife", form="corrected"))
-        if self.has_many_instruments and not self.model.assumes_constant_effect:
-            raise Unsuitable("no test for many instruments can follow this covariance")
-        return defined(overid.hansen(self.design, tsls_residuals(self.design), self.errors))
+        """The overidentification test that the findings rest on."""
+        what = "Agreement of the instruments"
+        return self.attempt(what, lambda: agreement.agreement(self.assessed))
 
     @property
-    def disagreement(self) -> float | None:
-        """The p-value, if the instruments disagree."""
-        test = self.agreement
-        return test.pvalue if test is not None and test.pvalue < LEVEL else None
-
-    @property
-    def effects_may_differ(self) -> bool:
-        """Whether to allow for it. Between judges they often do, by too little for a test."""
-        return self.is_judge_design or self.disagreement is not None
-
-    @cached_property
-    def effective_f(self) -> advice.Strength | None:
-        """Montiel Olea and Pflueger's statistic, and what keeps the bias of 2SLS below 10%."""
-        return self.attempt("Effective F", self._effective_f)
-
-    def _effective_f(self) -> advice.Strength:
-        if self.design.k_endogenous > 1:
-            raise Unsuitable("it is defined for one endogenous regressor")
-        if not self.has_few_instruments or self.is_crowded:
-            raise Unsuitable("it needs few instruments and controls")
-        test = defined(effective_f_test(self.design, self.errors))
-        thresholds = cast(Mapping[float, float], test.critical_values)
-        return advice.Strength(test.statistic, thresholds[TOLERATED_BIAS])
-
-    def biases(self, model: IVModel, errors: Errors) -> list[str]:
-        """Return what a summary holds against an estimator here."""
-        reasons = model.biases(errors)
-        if model.assumes_constant_effect and self.disagreement is not None:
-            unequal = advice.unequal_effects_bias(model.title, errors, self.disagreement)
-            return [*reasons, unequal]
-        return reasons
-
-    @cached_property
-    def faults(self) -> list[str]:
-        """The reasons not to report the user's own estimate."""
-        faults = self.biases(self.model, self.errors)
-        if isinstance(self.model, KClass) and self.model.kappa <= 0:
-            faults = [*faults, "With this kappa the estimate is as biased as OLS, or more"]
-        if not self.results.converged:
-            faults = [*faults, "The search for the estimate did not converge"]
-        return faults
+    def finds_disagreement(self) -> bool:
+        return agreement.disagreement(self.assessed) is not None

@@ -6,18 +6,12 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ivjack._typing import Groups, IntArray
 from ivjack.design import Design
-from ivjack.formula.effects import effect_name
-from ivjack.formula.instruments import TermInstruments, cell_codes
 from ivjack.formula.table import RowSelection, Table
-from ivjack.formula.values import Categorical
 from ivjack.projection import codes
-
-FEWEST_JUDGES = 3
-"""Two levels are an ordinary binary instrument."""
+from ivjack.validity.judges import judges_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +27,11 @@ class Units:
     def rows(cls, design: Design) -> "Units":
         return cls("row", None, design.variables.rows.index.__getitem__)
 
+    @classmethod
+    def judges(cls, design: Design) -> "Units | None":
+        found = judges_of(design)
+        return found and cls(found.name, found.labels, found.label_at)
+
     def is_like(self, other: "Units") -> bool:
         return self.is_within(other) and other.is_within(self)
 
@@ -40,53 +39,6 @@ class Units:
         if self.labels is None or other.labels is None:
             return self.labels is None
         return codes.is_spanned(other.labels, self.labels)
-
-
-@dataclass(frozen=True, eq=False)
-class Judges(Units):
-    """The categories whose dummies are instruments."""
-
-    is_plain: bool
-    """Whether they are one variable's levels and the only instruments, as in a judge design."""
-
-    @classmethod
-    def of(cls, design: Design) -> "Judges | None":
-        instruments = design.variables.instruments
-        if isinstance(instruments, TermInstruments):
-            judges = cls._of_terms(instruments, design.nobs)
-        else:
-            judges = cls._of_dummies(design)
-        if judges is None or judges.labels is None:
-            return None
-        return judges if codes.count_levels(judges.labels) >= FEWEST_JUDGES else None
-
-    @classmethod
-    def _of_terms(cls, instruments: TermInstruments, nobs: int) -> "Judges | None":
-        values = {k: v for k, v in instruments.values.items() if isinstance(v, Categorical)}
-        terms = [term for term in instruments.terms if term]
-        categorical = [term for term in terms if set(term) <= values.keys()]
-        if len(categorical) != 1:
-            return None
-        term = categorical[0]
-
-        def label_at(row: int) -> object:
-            levels = tuple(values[code].levels[values[code].codes[row]] for code in term)
-            return levels if len(levels) > 1 else levels[0]
-
-        labels = codes.compact(cell_codes(term, values, nobs))
-        return cls(effect_name(term), labels, label_at, len(terms) == len(term) == 1)
-
-    @classmethod
-    def _of_dummies(cls, design: Design) -> "Judges | None":
-        ((names, matrix),) = design.variables.instruments.named_blocks(design.nobs)
-        if (matrix != 0).sum() > design.nobs:
-            return None
-        dummies = sparse.csr_array(matrix)
-        if (dummies.data != 1).any() or np.diff(dummies.indptr).max() > 1:
-            return None
-        column = (dummies @ np.arange(1.0, len(names) + 1)).astype(np.intp)
-        levels = ["(no dummy)", *names]
-        return cls("instrument", codes.compact(column), lambda row: levels[column[row]], True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,9 @@ from ivjack.studies.diagnosis.estimators import Estimators, Fitted
 from ivjack.studies.diagnosis.influence import Influence
 from ivjack.studies.diagnosis.intervals import Intervals
 from ivjack.studies.diagnosis.page import Block, Code, Figures, Heading, Items, Paragraph
-from ivjack.studies.diagnosis.study import Study
+from ivjack.studies.diagnosis.study import Study, is_biased
+from ivjack.validity.advice import assumption
+from ivjack.validity.clusters import holding_instruments
 
 
 def opening(
@@ -31,14 +33,16 @@ def opening(
         advice = f"Keep {own.title} with other standard errors"
     elif best:
         advice = f"Report {best.title} in place of {own.title}"
-    if best and intervals.doubt:
+    if best and intervals.doubts_wald:
         advice += ", but not the usual interval"
+    if estimators.rival:
+        advice += f". Show {estimators.rival.title} beside it: each rests on its own assumption"
     yield Paragraph(f"{found}. {advice}. The last section has the call.")
 
 
 def design_in_words(study: Study) -> str:
     design, absorbed = study.design, study.design.names.absorbed
-    strength = "too weak" if study.strength.is_weak else "strong enough"
+    strength = "too weak" if study.results.strength.is_weak else "strong enough"
     effects = f", counting the effects of {listing(absorbed)}" if absorbed else ""
     dependence = "taken as independent"
     if study.clusters:
@@ -65,27 +69,23 @@ def _kind(study: Study) -> str:
             f"A judge or examiner design, or one like it: the {len(sizes):,} levels of "
             f"{judges.name}, with a median of {counted(int(np.median(sizes)), 'row')}, give {count}"
         )
-    if not study.is_overidentified:
+    if not study.assessed.is_overidentified:
         return f"An exactly identified design: it has {count}, and none to spare"
-    size = "few" if study.has_few_instruments else "many"
-    return f"A design with {size} instruments: {study.design.k_instruments:,}"
+    return f"A design with {count}"
 
 
 def role(fitted: Fitted, study: Study, estimators: Estimators) -> str:
     roles = ["yours"] if fitted is estimators.own else []
-    roles += ["not valid"] if fitted is estimators.own and study.faults else []
+    roles += ["not valid"] if is_biased(fitted.results) else []
     roles += ["report"] if fitted is estimators.best else []
-    if (
-        fitted.model.assumes_constant_effect
-        and study.is_overidentified
-        and "not valid" not in roles
-    ):
-        roles.append("needs equal effects")
+    roles += ["show too"] if fitted is estimators.rival else []
+    needs_equal_effects = fitted.model.assumes_constant_effect and study.assessed.is_overidentified
+    roles += ["needs equal effects"] if needs_equal_effects and "not valid" not in roles else []
     return ", ".join(roles)
 
 
 def estimates(study: Study, estimators: Estimators, intervals: Intervals) -> Iterator[Block]:
-    yield Heading("Your estimate beside the valid ones")
+    yield Heading("The estimates")
     for k, name in enumerate(study.results.targets):
         rows = [[name, "coef", "std err", "rows", "errors", "remarks"]]
         rows += [
@@ -97,7 +97,7 @@ def estimates(study: Study, estimators: Estimators, intervals: Intervals) -> Ite
                 each.results.cov_type,
                 role(each, study, estimators),
             ]
-            for each in estimators.all
+            for each in estimators.shown
         ]
         yield Figures(Table(rows, "lrrrll", has_header=True))
         if region := intervals.automatic.get(name):
@@ -107,6 +107,22 @@ def estimates(study: Study, estimators: Estimators, intervals: Intervals) -> Ite
             )
     if intervals.tf is not None:
         yield Paragraph(f"The tF interval of 2SLS, which does so too, is {_set(intervals.tf)}.")
+    meanings = dict.fromkeys(each.results.errors.kind.meaning for each in estimators.shown)
+    if explained := " ".join(filter(None, meanings)):
+        yield Paragraph(explained)
+
+
+def assumptions(estimators: Estimators) -> Iterator[Block]:
+    """Set two fits side by side, where neither is safe by itself."""
+    if estimators.best and estimators.rival:
+        yield Heading("What each fit assumes")
+        yield Items(
+            [
+                f"{each.title}, on {each.results.nobs:,} rows, "
+                f"{assumption(each.results._assessed)}."
+                for each in (estimators.best, estimators.rival)
+            ]
+        )
 
 
 def moves(found: Influence, estimators: Estimators) -> Iterator[Block]:
@@ -138,15 +154,12 @@ def what_to_report(
     yield Heading("What to report")
     best, names = estimators.best, study.results.targets
     if best is None:
-        opening = (
-            "No estimate: yours may be biased, and Skipped says why none can take its place. Use "
-            "fewer instruments or, if the rows fall into independent batches, ujive with those as "
-            "groups=."
-        )
+        opening = f"No estimate: yours may be biased. {study.assessed.advice.remedy}"
     else:
         each = zip(names, best.slopes, best.slope_errors, strict=True)
         figures = [
-            f"{number(coef)} for {name}" + ("" if intervals.doubt else f" (s.e. {number(error)})")
+            f"{number(coef)} for {name}"
+            + ("" if intervals.doubts_wald else f" (s.e. {number(error)})")
             for name, coef, error in each
         ]
         opening = f"The estimate of {best.title}: {'; '.join(figures)}."
@@ -178,30 +191,33 @@ def _caveats(study: Study, estimators: Estimators, intervals: Intervals) -> Iter
         for name, region in intervals.automatic.items():
             if 0 in region and 0 not in intervals.chosen[name]:
                 yield f'For {name}, the "auto" set holds 0 and this one does not. Report both.'
-    if estimators.best and study.faults and (why := study.skipped.get("UJIVE")):
-        yield f"UJIVE is the usual remedy, but not here: {why}."
-    if lost := study.design.nobs - fitted.results.nobs:
+    if (lost := study.design.nobs - fitted.results.nobs) and not estimators.rival:
         yield (
             f"{fitted.title} drops {counted(lost, 'row')} that your fit used, since no other rows "
             "or clusters predict their first stage."
         )
-    if intervals.methods == ("auto",):
-        if intervals.assumes_constant_effect:
-            yield "The set assumes that the effect is the same for everyone."
-        yield from intervals.cautions
-    elif "auto" in intervals.methods:
-        yield "With few weak instruments and unequal effects, no set is sure to be valid."
-    if estimators.best and fitted.model.assumes_constant_effect and study.is_overidentified:
-        yield f"{fitted.title} needs a constant effect, which no test can confirm; UJIVE does not."
-    if study.disagreement is not None:
+    if intervals.assumes_constant_effect:
+        yield "The set assumes that the effect is the same for everyone."
+    yield from intervals.cautions
+    if len(intervals.methods) > 1:
+        yield "With few weak instruments and unequal effects, no set is sure to be valid here."
+    if (
+        estimators.best
+        and fitted.model.assumes_constant_effect
+        and study.assessed.is_overidentified
+    ):
+        yield f"{fitted.title} needs a constant effect, which no test can confirm."
+    if study.finds_disagreement:
         yield (
             "The instruments disagree. If all are valid, the estimate is an average of unequal "
             "effects; if one is not, no estimator mends that."
         )
-    if study.confining and not intervals.keeps_confining:
+    followed = [fitted.fit.groups, *fitted.fit.clusters]
+    holding = map(study.named, holding_instruments(study.assessed))
+    if dropped := [each.name for each in holding if each not in followed]:
         yield (
-            f"The call does not cluster by {study.confining[0].name}. If all cases of a judge do "
-            "share shocks, no estimator here is valid."
+            f"The call does not cluster by {listing(dropped)}. If all cases of a judge do share "
+            "shocks, no estimator here is valid."
         )
     if not fitted.results.errors.is_dependent:
         yield (

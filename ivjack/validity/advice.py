@@ -1,0 +1,237 @@
+"""Which fit to report, given the findings on the user's own.
+
+UJIVE is the remedy for every bias. It leaves out the clusters that the user's errors allow for. If
+that costs over a tenth of the rows, or the identification, no single fit is safe, and the advice
+has a second fit to show beside the first.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from ivjack._typing import IntArray
+from ivjack.design import LeaveOut
+from ivjack.design.leave_out import CONFINED_ROWS
+from ivjack.design.regression import UNIT_LEVERAGE_ROWS
+from ivjack.exceptions import NotApplicable, as_clause, silenced
+from ivjack.inference.covariance import CLUSTER, HC1, HTE, MANY
+from ivjack.inference.sandwich import Errors
+from ivjack.projection import codes
+from ivjack.validity import clusters, controls, error_rules, judges, strength, thresholds
+from ivjack.validity.estimator_rules import has_many_instruments
+from ivjack.validity.findings import TOPICS, Finding
+from ivjack.validity.fit import Fit
+
+BOTH = "ivjack.diagnose(results) shows both fits, and what each assumes."
+_OF_EFFECTS = {"effects_differ", "constant_effect_assumed", "errors_assume_constant_effect"}
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A fit of the user's model, by ``"ujive"``, ``"tsls"`` or their ``"own"`` estimator."""
+
+    estimator: Literal["own", "ujive", "tsls"]
+    cov_type: str | None = None
+    groups: IntArray | None = None
+    """The clusters to leave out."""
+    clusters: tuple[IntArray, ...] = ()
+    """The clusters of ``cov_kwds``."""
+    cov_kwds: Mapping[str, object] = field(default_factory=dict)
+    """What it changes of the user's other options."""
+
+
+@dataclass(frozen=True, eq=False)
+class Advice:
+    """The fit to report.
+
+    Attributes
+    ----------
+    plan : Plan or None
+        None to keep the user's fit as it is, or if there is no valid one.
+    remedy : str
+        The advice in words.
+    has_valid_fit : bool
+    beside : Plan or None
+        A fit to show beside that one, because each rests on an assumption that the other avoids.
+    why_not_ujive : str
+    """
+
+    plan: Plan | None = None
+    remedy: str = ""
+    has_valid_fit: bool = True
+    beside: Plan | None = None
+    why_not_ujive: str = ""
+
+
+def loses_rows(kept: int, whole: int) -> bool:
+    """Tell whether a fit keeps so few rows that it describes another population."""
+    return kept < (1 - thresholds.MAX_LOST_ROWS) * whole
+
+
+def advise(fit: Fit, findings: Sequence[Finding]) -> Advice:
+    """Return the fit that answers the findings which have no remedy of their own."""
+    unanswered = [each for each in findings if is_answered_by_advice(each)]
+    found = {each.code for each in findings}
+    is_misclustered = "instruments_within_clusters" in found and judges.is_judge_design(fit.design)
+    if not is_misclustered and all(each.code == "homoskedastic_errors" for each in unanswered):
+        return _with_other_errors(fit, found)
+    try:
+        return to_ujive(fit)
+    except NotApplicable as reason:
+        why = as_clause(reason)
+    is_biased = any(each.is_problem and TOPICS[each.code] == "Your estimator" for each in findings)
+    advice = _without_ujive(fit, found, is_biased)
+    remedy = f"UJIVE is no remedy here, since {why}. {advice.remedy}".strip()
+    return replace(advice, remedy=remedy, why_not_ujive=why)
+
+
+def is_answered_by_advice(finding: Finding) -> bool:
+    """Tell whether a finding leaves its remedy to the choice of a fit."""
+    return not finding.remedy and finding.code != "estimator_caution"
+
+
+def _with_other_errors(fit: Fit, found: set[str]) -> Advice:
+    errors = fit.errors
+    if "homoskedastic_errors" in found:
+        return Advice(Plan("own"), "Robust errors, which are the default, do not.")
+    if found & {"errors_too_small", "few_clusters", "few_informative_rows"}:
+        if scaled := error_rules.scaled_covariance(fit):
+            adjusted = {"dfadjust": True} if "few_informative_rows" in found else {}
+            return Advice(Plan("own", scaled, errors.left_out, errors.clusters, adjusted))
+        if "errors_too_small" in found and errors.kind.lags and not errors.use_correction:
+            return Advice(Plan("own", errors.cov_type, cov_kwds={"use_correction": True}))
+        if "errors_too_small" in found and not errors.is_dependent:
+            return Advice(Plan("own", HC1.name))
+    return Advice()
+
+
+def _without_ujive(fit: Fit, found: set[str], is_biased: bool) -> Advice:
+    """Turn to 2SLS, which averages unequal effects too, if the instruments do not bias it."""
+    design, errors = fit.design, fit.errors
+    # Rows that the user's estimator dropped would be back in a new call.
+    is_whole = not rows_without_fit(fit)
+    if is_whole and not has_many_instruments(fit) and not clusters.holding_instruments(fit):
+        cov_type = errors.robust.cov_type
+        if not errors.maxlags and (found & _OF_EFFECTS or judges.is_judge_design(design)):
+            cov_type = HTE.name
+        if (fit.estimator.key, errors.cov_type) != ("tsls", cov_type):
+            plan = Plan("tsls", cov_type, clusters=errors.clusters)
+            return Advice(plan, f'Use 2SLS (tsls) with cov_type="{cov_type}".')
+    if not is_biased:
+        return _with_other_errors(fit, found)
+    remedy = (
+        "Use fewer instruments or, if the rows fall into independent batches, ujive with those as "
+        "groups=."
+    )
+    return Advice(remedy=remedy, has_valid_fit=False)
+
+
+def to_ujive(fit: Fit) -> Advice:
+    """Return the UJIVE that follows the user's covariance, or raise `NotApplicable`."""
+    design, errors = fit.design, fit.errors
+    is_own = fit.estimator.key == "ujive"
+    if errors.maxlags:
+        raise NotApplicable("It can leave out clusters, but not lags.")
+    if design.is_partitioned and errors.clusters:
+        return Advice(remedy="Use UJIVE (ujive) with groups=, which needs the data in memory.")
+    if errors.left_out is not None:
+        others = () if len(fit.clusterings) == 1 else errors.clusters
+        plan = Plan("ujive", CLUSTER.name if others else None, errors.left_out, others)
+        if is_own and others:
+            return Advice(remedy="Pass the clusters of cov_kwds as groups=.")
+        remedy = 'Fit with cov_type="many".' if is_own else "Use UJIVE (ujive) with groups=."
+        return Advice(plan, remedy)
+    if (groups := _clusters_to_leave_out(fit)) is not None:
+        return _by_clusters(fit, groups)
+
+    by_rows = Fit(design, Errors(), fit.estimator)
+    is_shrunk = controls.is_oversized(1, 1 - controls.shrinkage_of_slopes(by_rows))
+    plan = Plan("ujive", MANY.name if is_shrunk else None)
+    if is_own and not errors.clusters:
+        return Advice(plan, f'Fit with cov_type="{plan.cov_type or HTE.name}".')
+    call = "UJIVE (ujive)" + (' with cov_type="many"' if is_shrunk else "")
+    if errors.clusters:
+        call += (
+            ", and with groups= if cases are assigned in batches such as shifts. It cannot leave "
+            "out these clusters"
+        )
+    if fit.has_quick_blocks and loses_rows(kept := _kept_rows(fit, None), design.nobs):
+        return Advice(plan, f"UJIVE has no such bias, but {_keeps(kept, fit)}. {BOTH}")
+    return Advice(plan, f"Use {call}.")
+
+
+def _clusters_to_leave_out(fit: Fit) -> IntArray | None:
+    """Return the user's clusters, without those that hold whole judges; of two, the coarser."""
+    holding = clusters.holding_instruments(fit)
+    if holding and not judges.is_judge_design(fit.design):
+        raise NotApplicable("It cannot leave out clusters that hold whole instruments.")
+    kinds = [each for each in fit.clusterings if not any(each is other for other in holding)]
+    kinds.sort(key=codes.count_levels)
+    if len(kinds) == 2 and not codes.is_spanned(*kinds):
+        raise NotApplicable("It can leave out one kind of cluster, but not two.")
+    if kinds:
+        fit.design.excluded.check_exact("Leaving out clusters")
+    return kinds[0] if kinds else None
+
+
+def _by_clusters(fit: Fit, groups: IntArray) -> Advice:
+    """Leave out the clusters, unless that loses too many rows."""
+    by_clusters, use = Plan("ujive", groups=groups), "Use UJIVE (ujive) with groups="
+    if not fit.has_quick_blocks:
+        return Advice(by_clusters, f"{use}.")
+    by_rows = Plan("ujive", CLUSTER.name, clusters=(groups,))
+    kept, kept_by_rows = _kept_rows(fit, groups), _kept_rows(fit, None)
+    if loses_rows(kept, kept_by_rows):
+        is_same = fit.estimator.key == "ujive" and fit.errors.kind.heterogeneous_effects
+        remedy = f"UJIVE can leave out rows or whole clusters, but the latter {_keeps(kept, fit)}."
+        return Advice(None if is_same else by_rows, f"{remedy} {BOTH}", beside=by_clusters)
+    if loses_rows(kept, fit.design.nobs):
+        remedy = f"UJIVE with groups= has no such bias, but {_keeps(kept, fit)}."
+        return Advice(by_clusters, f"{remedy} {BOTH}")
+    left_out = Fit(fit.design, Errors(CLUSTER.name, (groups,)), fit.estimator)
+    if strength.pretest(left_out).is_weak and not strength.pretest_by_rows(fit).is_weak:
+        remedy = f"{use}, though the instruments are strong only if rows alone are left out."
+        return Advice(by_clusters, f"{remedy} {BOTH}", beside=by_rows)
+    return Advice(by_clusters, f"{use}.")
+
+
+def can_leave_out_clusters(fit: Fit) -> bool:
+    """Tell whether leaving out the covariance's clusters keeps enough of the rows."""
+    if (labels := fit.errors.units) is None or not fit.has_quick_blocks:
+        return True
+    try:
+        return not loses_rows(_kept_rows(fit, labels), _kept_rows(fit, None))
+    except NotApplicable:
+        return False
+
+
+def _kept_rows(fit: Fit, labels: IntArray | None) -> int:
+    with silenced():
+        return LeaveOut.of(fit.design, labels).design.nobs
+
+
+def _keeps(kept: int, fit: Fit) -> str:
+    return f"keeps only {kept:,} of the {fit.design.nobs:,} rows"
+
+
+def rows_without_fit(fit: Fit) -> int:
+    """Return how many rows the estimator dropped, for lack of a fit from other rows or clusters."""
+    dropped = fit.design.variables.rows.dropped
+    return dropped.get(UNIT_LEVERAGE_ROWS, 0) + dropped.get(CONFINED_ROWS, 0)
+
+
+def assumption(fit: Fit) -> str:
+    """Say what a fit takes for granted, where it is shown beside another."""
+    if not fit.estimator.leaves_out:
+        return "assumes that overfitting the first stage does not bias it"
+    if fit.errors.left_out is not None:
+        return (
+            "lets the rows of a cluster share shocks, and describes only rows whose instrument "
+            "also varies in other clusters"
+        )
+    if fit.errors.clusters:
+        return (
+            "assumes that, given the controls, the rows of a cluster share no shock that moves "
+            "both the regressor and the outcome. If they do, it is biased towards OLS"
+        )
+    return "has no bias from overfitting, and describes only rows that other rows can predict"

@@ -1,0 +1,120 @@
+"""``"auto"``: the test of the coefficients that suits a fit, however weak its instruments."""
+
+from typing import NamedTuple
+
+from ivjack.design import Design
+from ivjack.exceptions import counted
+from ivjack.inference.anderson_rubin import AndersonRubin
+from ivjack.inference.coefficient_test import CoefficientTest
+from ivjack.inference.following import Following
+from ivjack.inference.jackknife_score import JackknifeScore
+from ivjack.inference.robust_score import RobustLikelihoodRatio
+from ivjack.inference.sandwich import Errors
+from ivjack.validity import clusters, controls, thresholds
+from ivjack.validity.fit import Fit
+
+
+class Choice(NamedTuple):
+    """The method that ``"auto"`` stands for, and why."""
+
+    method: str
+    test: CoefficientTest
+    reason: str
+    no_valid_test: str | None = None
+    """Why even this test would mislead here."""
+
+    def obstacle(self) -> str | None:
+        return self.no_valid_test or self.test.obstacle()
+
+    @property
+    def remark(self) -> str:
+        effects = "allows unequal effects"
+        if self.test.assumes_constant_effect:
+            effects = "assumes a constant effect"
+        return f'"auto" chose {self.method}, for {self.reason}; it {effects}'
+
+
+def is_offered(design: Design, errors: Errors) -> bool:
+    """Tell whether the data, if they are partitioned, give the sums that ``"auto"`` needs."""
+    has_score = not design.is_partitioned or design.k_instruments >= thresholds.MANY_INSTRUMENTS
+    return has_score and JackknifeScore.suits(design, errors)
+
+
+def choose(fit: Fit) -> Choice:
+    """Choose by the number of instruments, the estimator, the controls and the clusters.
+
+    From 20 instruments on it is ``jackknife_score``. Below that, estimators of UJIVE's average take
+    ``restricted_score``. Others take ``robust_clr`` or ``ar``, or ``jackknife_ar`` if the controls
+    are too many or the clusters too few for those. No jackknife test can follow lags or two kinds
+    of cluster.
+    """
+    design, errors, many = fit.design, fit.errors, thresholds.MANY_INSTRUMENTS
+    if design.is_partitioned:
+        score = fit.prepared("jackknife_score")
+        if score.design.k_instruments < many:
+            design.check_in_memory(f'With fewer than {many} instruments, "auto"')
+        return Choice("jackknife_score", score, counted(score.design.k_instruments, "instrument"))
+    if errors.is_dependent and errors.units is None:
+        reason, obstacle = "lags or two kinds of cluster", None
+        if controls.shift_plain_tests(fit) and design.k_controls > thresholds.FEW_CONTROLS:
+            obstacle = f"no test allows for many controls beside {reason}"
+        return Choice(*_plain_test(fit), reason, obstacle)
+    if fit.estimator.traits.averages_effects and (test := restricted_score(fit)):
+        return Choice("restricted_score", test, counted(test.design.k_instruments, "instrument"))
+    if plain_tests_hold(fit):
+        return Choice(*_plain_test(fit), counted(design.k_instruments, "instrument"))
+
+    following = Following.of(design, errors)
+    reason = counted(following.design.k_instruments, "instrument")
+    if following.design.k_instruments >= many or following.obstacle:
+        return Choice("jackknife_score", fit.prepared("jackknife_score"), reason)
+    if design.excluded.is_sampled:
+        reason += ", and effects too densely linked for jackknife_ar"
+        if test := restricted_score(fit):
+            return Choice("restricted_score", test, reason)
+        return Choice("jackknife_score", fit.prepared("jackknife_score"), reason)
+    if controls.shift_plain_tests(fit):
+        reason += " and many controls"
+    elif design.k_instruments < many:
+        reason += ", too many for ar here"
+    form = controls.leave_out_plan(design, errors).form
+    return Choice("jackknife_ar", fit.prepared("jackknife_ar", form=form), reason)
+
+
+def plain_tests_hold(fit: Fit) -> bool:
+    """Tell whether the robust tests of all instruments at once keep their size and have power."""
+    if fit.design.k_instruments >= thresholds.MANY_INSTRUMENTS or controls.shift_plain_tests(fit):
+        return False
+    plain = fit.prepared("ar")
+    assert isinstance(plain, AndersonRubin)
+    return plain.can_reject()
+
+
+def _plain_test(fit: Fit) -> tuple[str, CoefficientTest]:
+    """Where it is overidentified, the CLR test has more power, and its set is never empty."""
+    design = fit.design
+    if design.k_endogenous == 1 and 1 < design.k_instruments < thresholds.MANY_INSTRUMENTS:
+        conditional = fit.prepared("robust_clr")
+        assert isinstance(conditional, RobustLikelihoodRatio)
+        if conditional.plain.can_form and not conditional.obstacle():
+            return "robust_clr", conditional
+    return "ar", fit.prepared("ar")
+
+
+def restricted_score(fit: Fit) -> CoefficientTest | None:
+    """Return that test, if there are 2 to 19 instruments and the clusters allow it."""
+    if fit.design.k_endogenous > 1 or fit.design.k_instruments < 2 or fit.design.is_partitioned:
+        return None
+    following = Following.of(fit.design, fit.errors)
+    if not 2 <= following.design.k_instruments < thresholds.MANY_INSTRUMENTS:
+        return None
+    test = fit.prepared("restricted_score")
+    return None if clusters.needed_for_restricted_score(following) or test.obstacle() else test
+
+
+def for_unequal_effects(fit: Fit) -> tuple[str, CoefficientTest] | None:
+    """Return the best test that needs no constant effect, if any applies."""
+    if test := restricted_score(fit):
+        return "restricted_score", test
+    score = fit.prepared("jackknife_score")
+    return None if score.obstacle() else ("jackknife_score", score)

@@ -1,0 +1,141 @@
+"""What the rules know of a fit: its design, its covariance, and what its estimator declares."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+from ivjack._typing import FloatArray, IntArray
+from ivjack.design import Design
+from ivjack.exceptions import NotApplicable, check_keywords
+from ivjack.inference import noise
+from ivjack.inference.coefficient_test import CoefficientTest
+from ivjack.inference.covariance import Covariance
+from ivjack.inference.kclass import KappaRule
+from ivjack.inference.methods import COEFFICIENT_TESTS
+from ivjack.inference.sandwich import Errors
+from ivjack.projection.blockwise.route import key_of
+from ivjack.validity import thresholds
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What an estimator declares of its theory.
+
+    Attributes
+    ----------
+    own_terms : str or None
+        What it does about each row's own error in the first-stage fit, which is what biases 2SLS.
+        They are ``"kept"``, ``"reduced"`` by a bias correction, ``"subtracted"`` on average as in
+        LIML, or ``"left out"``. ``"reweighted"`` is CUE's way, and ``"fixed kappa"`` leaves it to
+        the user. None if it is not known.
+    controls : str or None
+        How many controls affect it. They are ``"corrected"`` for or ``"uncorrected"``, or leave own
+        terms in its ``"first stage"`` or its ``"moments"``, or are ``"partialled"`` out first. None
+        if they need no rule of their own.
+    averages_effects : bool
+        Whether it estimates UJIVE's weighted average where effects differ.
+    """
+
+    own_terms: (
+        Literal["kept", "reduced", "subtracted", "fixed kappa", "left out", "reweighted"] | None
+    ) = None
+    controls: Literal["corrected", "uncorrected", "first stage", "moments", "partialled"] | None = (
+        None
+    )
+    averages_effects: bool = False
+
+
+def _nothing(errors: Errors) -> list[str]:
+    return []
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """An estimator as the rules see it."""
+
+    key: str
+    """The name of its function; empty for one that is not part of ivjack."""
+    title: str
+    traits: Traits
+    covariances: Mapping[str, Covariance] = field(default_factory=dict)
+    assumes_constant_effect: bool = False
+    leaves_out: bool = False
+    """Whether it needs each row's first-stage fit from the other rows."""
+    kappa_rule: Callable[[], KappaRule] | None = None
+    """Only the k-class has one."""
+    slope_errors: Callable[[Errors], FloatArray] | None = None
+    """Gives the endogenous regressors' standard errors under any of its covariances."""
+    biases: Callable[[Errors], list[str]] = _nothing
+    cautions: Callable[[Errors], list[str]] = _nothing
+    """What the author of an outside estimator holds against it."""
+
+
+class Fit:
+    """A design with an estimator and a covariance, and the tests that are set up on them."""
+
+    def __init__(
+        self, design: Design, errors: Errors, estimator: Estimator, use_t: bool = False
+    ) -> None:
+        self.design, self.errors, self.estimator, self.use_t = design, errors, estimator, use_t
+        self._tests: dict[str, CoefficientTest] = {}
+
+    @property
+    def is_overidentified(self) -> bool:
+        return self.design.k_instruments > self.design.k_endogenous
+
+    @cached_property
+    def clusterings(self) -> list[IntArray]:
+        """Each kind of cluster that the estimator leaves out or the covariance allows for, once."""
+        errors = self.errors
+        if self.design.is_partitioned:
+            return []
+        kinds = [] if errors.left_out is None else [errors.left_out]
+        return [*{key_of(each): each for each in (*kinds, *errors.clusters)}.values()]
+
+    @cached_property
+    def dependence_key(self) -> tuple[object, ...]:
+        """Equal for fits that allow for the same dependence, and so can share some verdicts."""
+        errors = self.errors
+        return *map(key_of, self.clusterings), errors.maxlags, errors.kind.residual_power
+
+    @cached_property
+    def has_quick_blocks(self) -> bool:
+        """Whether what leaves out rows or clusters takes little enough time to run unasked."""
+        design = self.design
+        if design.is_partitioned or design.excluded.iterates:
+            return False
+        return noise.is_quick(design, self.errors)
+
+    @cached_property
+    def has_quick_tests(self) -> bool:
+        """Whether the test behind ``"auto"`` takes little enough time to run unasked."""
+        design, errors = self.design, self.errors
+        if design.is_partitioned or design.excluded.iterates:
+            return False
+        if errors.is_dependent and errors.units is None:
+            return design.k_instruments <= thresholds.MAX_INVERTED_INSTRUMENTS
+        return self.has_quick_blocks
+
+    def prepared(self, method: str, **options: object) -> CoefficientTest:
+        """Return a test of the coefficients, which is set up once."""
+        if (key := f"{method} {options}") not in self._tests:
+            kind = COEFFICIENT_TESTS[method]
+            given = [self.design, self.errors, self.use_t]
+            if kind.refits:
+                given.append(self._kappa_rule())
+            check_keywords(options, list(inspect.signature(kind).parameters)[len(given) :])
+            set_up: Callable[..., CoefficientTest] = kind
+            self._tests[key] = set_up(*given, **options)
+        return self._tests[key]
+
+    def _kappa_rule(self) -> KappaRule:
+        if self.estimator.kappa_rule is None:
+            raise NotApplicable(
+                f"The bootstraps are for the k-class, such as tsls and liml, not for "
+                f"{self.estimator.title}. Only it has a closed form in each draw; and a draw is "
+                "made from the first stage as fitted to all rows, which holds each row's own "
+                'error: the very term that jackknife estimators leave out. Use the method "auto".'
+            )
+        return self.estimator.kappa_rule()

@@ -1,0 +1,61 @@
+"""Which confidence set to report with a fit."""
+
+from typing import NamedTuple
+
+from ivjack.exceptions import NotApplicable
+from ivjack.validity import agreement, automatic, judges
+from ivjack.validity.assessment import Assessment
+from ivjack.validity.findings import TOPICS
+
+_DOUBTS = {
+    "Strength": "the instruments are weak",
+    "First stage": "the formula must be mended first",
+    "Clusters": "the clusters are too few, or hold whole instruments",
+    "Your estimator": "the estimate may be biased",
+    "Your errors": "the standard error cannot be trusted",
+}
+
+
+class IntervalAdvice(NamedTuple):
+    methods: tuple[str, ...]
+    """The methods whose sets, together, are the one to report. None may be valid."""
+    reason: str
+    doubts_wald: bool
+
+
+def interval_to_report(fit: Assessment) -> IntervalAdvice:
+    """Prefer a set that needs neither strength nor a constant effect, since no test can show that
+    either holds. Otherwise take Wald's, unless a finding is a problem."""
+    problems = [each for each in fit.findings if each.is_problem]
+    try:
+        choice = automatic.choose(fit)
+        test = None if choice.obstacle() else choice.test
+    except NotApplicable:
+        test = None
+    if not problems:
+        # The tests follow only the clusters that are left out, and a projection is conservative.
+        is_sharp = test is not None and fit.design.k_endogenous == 1
+        is_sharp &= fit.errors.left_out is None or len(fit.clusterings) == 1
+        if is_sharp and test is not None and not test.assumes_constant_effect:
+            reason = "It allows for weak instruments, which can look strong by chance"
+            return IntervalAdvice(("auto",), reason, False)
+        reason = "The instruments are strong enough for this usual interval"
+        return IntervalAdvice(("wald",), reason, False)
+
+    because = f"Do not use the usual interval, because {_DOUBTS[TOPICS[problems[0].code]]}"
+    if test is None:
+        return IntervalAdvice((), f"{because}, and no robust one applies", True)
+    if not test.assumes_constant_effect:
+        return IntervalAdvice(("auto",), because, True)
+    may_differ = judges.is_judge_design(fit.design) or agreement.disagreement(fit) is not None
+    if not may_differ or (rival := automatic.for_unequal_effects(fit)) is None:
+        return IntervalAdvice(("auto",), because, True)
+    if rival[0] == "restricted_score":
+        return IntervalAdvice(
+            (rival[0],), f'{because}. Unlike "auto", it allows effects to differ', True
+        )
+    reason = (
+        f'{because}. This set joins two, since "auto" needs a constant effect here, and '
+        '"jackknife_score" needs more or stronger instruments'
+    )
+    return IntervalAdvice(("auto", rival[0]), reason, True)

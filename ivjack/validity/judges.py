@@ -1,0 +1,78 @@
+"""Is this a judge design? There, effects are presumed to differ between the instruments."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ivjack._typing import IntArray
+from ivjack.design import Design
+from ivjack.formula.effects import effect_name
+from ivjack.formula.instruments import TermInstruments, cell_codes
+from ivjack.formula.values import Categorical
+from ivjack.projection import codes
+from ivjack.validity import thresholds
+
+
+class Judges(NamedTuple):
+    """The categories whose dummies are instruments, such as judges, or judges by year."""
+
+    name: str
+    labels: IntArray
+    label_at: Callable[[int], object]
+    """The user's label of the category that holds a row."""
+    span_instruments: bool
+    """Whether their dummies span every instrument."""
+
+
+def judges_of(design: Design) -> Judges | None:
+    """Return the categories of the one categorical term that contains all others, if any does."""
+    if design.is_partitioned:
+        return None
+    if isinstance(instruments := design.variables.instruments, TermInstruments):
+        return _of_terms(instruments, design.nobs)
+    return _of_dummies(design)
+
+
+def is_judge_design(design: Design) -> bool:
+    """Tell whether the instruments are the dummies of one set of categories, and overidentify."""
+
+    def has_judges() -> bool:
+        judges = judges_of(design)
+        return judges is not None and judges.span_instruments
+
+    return design.k_instruments > design.k_endogenous and design.remembered("judges", has_judges)
+
+
+def _of_terms(instruments: TermInstruments, nobs: int) -> Judges | None:
+    values = {k: v for k, v in instruments.values.items() if isinstance(v, Categorical)}
+    terms = [term for term in instruments.terms if term]
+    categorical = [term for term in terms if set(term) <= values.keys()]
+    term = max(categorical, key=len, default=())
+    if not term or not all(set(each) <= set(term) for each in categorical):
+        return None
+    levels = (codes.count_levels(codes.compact(values[code].codes)) for code in term)
+    if max(levels) < thresholds.MIN_JUDGES:
+        return None
+
+    def label_at(row: int) -> object:
+        levels = tuple(values[code].levels[values[code].codes[row]] for code in term)
+        return levels if len(levels) > 1 else levels[0]
+
+    labels = codes.compact(cell_codes(term, values, nobs))
+    return Judges(effect_name(term), labels, label_at, len(terms) == len(categorical))
+
+
+def _of_dummies(design: Design) -> Judges | None:
+    ((names, matrix),) = design.variables.instruments.named_blocks(design.nobs)
+    if (matrix != 0).sum() > design.nobs:
+        return None
+    dummies = sparse.csr_array(matrix)
+    if (dummies.data != 1).any() or np.diff(dummies.indptr).max() > 1:
+        return None
+    column = (dummies @ np.arange(1.0, len(names) + 1)).astype(np.intp)
+    levels, labels = ["(no dummy)", *names], codes.compact(column)
+    if codes.count_levels(labels) < thresholds.MIN_JUDGES:
+        return None
+    return Judges("instrument", labels, lambda row: levels[column[row]], True)
