@@ -140,6 +140,11 @@ def silenced() -> Iterator[None]:
         _is_silenced.reset(token)
 
 
+def is_silenced() -> bool:
+    """Tell whether warnings are off in this thread, so that none need be worked out."""
+    return _is_silenced.get()
+
+
 def give(cautions: Iterable[Warning]) -> None:
     """Give warnings that were worded earlier."""
     for caution in cautions:

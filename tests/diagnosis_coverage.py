@@ -31,7 +31,8 @@ def recommended_test(results):
     """Return the fit and the methods that diagnose reports, without the rest of its page."""
     with silenced():
         best = Estimators(Study(results, results.model)).best
-        return best and (best.results, interval_to_report(best.results._assessed).methods)
+        methods = best and interval_to_report(best.results._assessed).methods
+    return (best.results, methods) if methods else None
 
 
 def accepts(recommended, value):

@@ -110,16 +110,18 @@ class Design(Regression):
         with np.errstate(divide="ignore"):
             return explained / (self.unexplained_gram.diagonal()[1:] / self.df_first_stage)
 
-    def check(self, role: str = "endogenous regressor") -> Self:
+    def check(
+        self, role: str = "endogenous regressor", refusal: type[ValueError] = ValueError
+    ) -> Self:
         """Refuse a model that is not identified."""
         if self.df_first_stage <= 0:
-            raise NotApplicable(
+            raise refusal(
                 f"There are as many instruments and controls ({self.instruments.rank:,} by rank) "
                 f"as rows ({self.nobs:,}), so the first stage fits perfectly. Use fewer."
             )
-        super().check(role)
+        super().check(role, refusal)
         if self.k_instruments < self.k_endogenous:
-            raise NotApplicable(
+            raise refusal(
                 f"The model is not identified: {counted(self.k_endogenous, role)} "
                 f"({listing(self.names.endogenous)}) but "
                 f"{counted(self.k_instruments, 'instrument')} by rank, once the controls are "
@@ -140,7 +142,7 @@ class Design(Regression):
         # One outlier can hide another.
         elif (rest := design.without_unit_leverage) is not None:
             return Subsample(rest.design, rows[rest.rows])
-        return Subsample(design.check(), rows)
+        return Subsample(design.check(refusal=NotApplicable), rows)
 
     def _are_fitted_exactly(self, rows: IntArray) -> bool:
         """Tell whether leverages that round to 1 are 1, so that the other rows' projection stays

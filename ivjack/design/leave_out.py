@@ -28,6 +28,10 @@ BY_JUDGE = (
     "judge's leniency. Cluster by the batches in which cases are assigned, such as shifts; if "
     "cases are assigned one by one, do not cluster"
 )
+NO_INSTRUMENT_LEFT = (
+    "The instruments each vary in one cluster only, as judges do when the clusters are judges or "
+    f"courts, so no instrument is left once a row's own cluster is left out. {BY_JUDGE}."
+)
 CONFINED_ROWS = "an instrument in one cluster"
 """The reason under which rows count as dropped that have no fit from other clusters."""
 
@@ -50,13 +54,17 @@ class LeaveOut:
         if labels is None:
             return cls._found(design, None)
 
-        def smaller() -> "LeaveOut | None":
-            sample = cls._found(design, labels)
-            return None if sample.design is design else sample  # the design must not hold itself
+        def smaller() -> "LeaveOut | str | None":
+            """Return the smaller sample, or why there is none. A design must not hold itself."""
+            try:
+                sample = cls._found(design, labels)
+            except NotApplicable as reason:
+                return str(reason)
+            return None if sample.design is design else sample
 
-        return design.remembered(("leave-out sample", key_of(labels)), smaller) or cls(
-            design, labels
-        )
+        if isinstance(found := design.remembered(("leave-out", key_of(labels)), smaller), str):
+            raise NotApplicable(found)
+        return found or cls(design, labels)
 
     @classmethod
     def _found(cls, design: Design, labels: IntArray | None) -> "LeaveOut":
@@ -197,8 +205,5 @@ def _identified_on(design: Design, rows: IntArray) -> Design:
     if len(rows):
         rest = Design(design.variables.take(rows, CONFINED_ROWS))
         if rest.k_instruments >= rest.k_endogenous:
-            return rest.check()
-    raise NotApplicable(
-        "The instruments each vary in one cluster only, as judges do when the clusters are judges "
-        f"or courts, so no instrument is left once a row's own cluster is left out. {BY_JUDGE}."
-    )
+            return rest.check(refusal=NotApplicable)
+    raise NotApplicable(NO_INSTRUMENT_LEFT)

@@ -168,12 +168,17 @@ class Regression:
             gram = gram[1:, 1:] - np.outer(gram[1:, 0], gram[0, 1:]) / left
         return None
 
-    def check(self, role: str = "endogenous regressor") -> Self:
-        """Refuse regressors that the controls explain, and name the controls that are dropped."""
+    def check(
+        self, role: str = "endogenous regressor", refusal: type[ValueError] = ValueError
+    ) -> Self:
+        """Refuse regressors that the controls explain, and name the controls that are dropped.
+
+        The ``refusal`` is `NotApplicable` on a sample that a method chose, and not the user.
+        """
         redundant = self.first_redundant(range(1, self.k_endogenous + 1))
         if redundant is not None:
             others = f" and the other {role}s" if redundant > 1 else ""
-            raise NotApplicable(
+            raise refusal(
                 f"The controls{others} explain the {role} {self.names.endogenous[redundant - 1]} "
                 f"fully ({counted(self.nobs, 'row')}, {counted(self.k_controls, 'control')}), so "
                 "its effect is not identified. Remove it, or the controls that determine it."

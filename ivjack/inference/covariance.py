@@ -122,7 +122,7 @@ JACKKNIFE = Covariance("jackknife", many_controls=True, heterogeneous_effects=Tr
 MANY = Covariance(
     "many",
     many_instruments=True,
-    meaning='"many" errors add the noise of estimating a first stage with many instruments.',
+    meaning='"many" adds the noise of a first stage with many instruments.',
 )
 HTE = Covariance(
     "hte",
@@ -131,7 +131,7 @@ HTE = Covariance(
     clusters="optional",
     correction=False,
     in_bootstrap=True,
-    meaning='"hte" errors allow for heterogeneous treatment effects, which differ between rows.',
+    meaning='"hte" stands for heterogeneous treatment effects.',
 )
 STANDARD = by_name(
     *(HC0, HC1, HC2, HC3, CLUSTER, CR2, CR3, HAC, NONROBUST, BEKKER, CSE, JACKKNIFE, MANY, HTE)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special, stats
 
-from ivjack._typing import FloatArray
+from ivjack._typing import FloatArray, IntArray
 from ivjack.design import Design
 from ivjack.exceptions import VarianceWarning, check_choice, warn
 from ivjack.inference.alone import Projected
@@ -25,6 +25,11 @@ MOST_EXACT_ROWS = 20_000
 """With more distinct rows, the variance's weights drop a square that is negligible by then."""
 
 
+def exactly_weighted_rows(design: Design) -> IntArray | None:
+    """Label the distinct rows of instruments, if the published variance visits each two of them."""
+    return design.span.distinct_rows(design.variables.weights, MOST_EXACT_ROWS)
+
+
 class JackknifeRatio(Ratio):
     r"""The published form, for :math:`v = M_W [y, D] \cdot axes \cdot c`.
 
@@ -42,8 +47,7 @@ class JackknifeRatio(Ratio):
         first, second = self.pairs
         products = net[:, first] * noise[:, second]
         products += (first != second) * net[:, second] * noise[:, first]
-        labels = design.span.distinct_rows(design.variables.weights, MOST_EXACT_ROWS)
-        if labels is not None:
+        if (labels := exactly_weighted_rows(design)) is not None:
             self.variance = 2 * excluded.pair_form(labels, products)
         else:
             inflated = Columns.of(scale_rows(products, 1 / (1 - excluded.leverage)))

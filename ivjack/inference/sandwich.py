@@ -87,7 +87,9 @@ class Errors:
     @property
     def kind(self) -> Covariance:
         """What the covariance allows for."""
-        return self.declared or usual_meaning(self.cov_type)
+        if self.declared is not None and self.declared.name == self.cov_type:
+            return self.declared
+        return usual_meaning(self.cov_type)
 
     def under(self, kind: Covariance) -> "Errors":
         """Return the same clusters and options under another covariance."""

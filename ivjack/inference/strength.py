@@ -18,20 +18,12 @@ from ivjack.inference.reference import Reference
 from ivjack.inference.robust_stage import RobustStage
 from ivjack.inference.route import Work
 from ivjack.inference.sandwich import Errors
-from ivjack.projection import scale_rows
-from ivjack.projection.small import relative_eigen
+from ivjack.projection.small import inverse_form, relative_eigen
 
 METHODS = ("jackknife", "effective_f", "cragg_donald", "kleibergen_paap", "kleibergen_paap_lm")
 JACKKNIFE_THRESHOLD = 4.14
 _RANK_NULL = "The first stage has deficient rank, so the model is not identified"
 _NOT_STRENGTH = "Rejecting shows identification, not strength"
-
-
-def effective_f(design: Design) -> FloatArray:
-    """Return Montiel Olea and Pflueger's F for each column of ``[y, D]``, for independent rows."""
-    noise = design.unexplained.T @ scale_rows(design.unexplained, design.excluded.leverage)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return design.explained_gram.diagonal() / noise.diagonal()
 
 
 def _inverse_explained(design: Design) -> FloatArray:
@@ -101,13 +93,35 @@ def weakest_combination(design: Design) -> FloatArray:
 
 def robust_conditional_f(design: Design, errors: Errors, under_null: bool = False) -> FloatArray:
     """Return `conditional_f` under a robust covariance, or ``under_null`` its score form."""
-    what = "the robust F of the first stage"
-    stages = (
-        RobustStage(design, errors, each, what, Work(), under_null)
-        for each in given_others(design).T
-    )
-    walds = np.array([stage.wald() for stage in stages])
+    combinations, what = given_others(design).T, "the robust F of the first stage"
+    if design.is_partitioned:
+        moments = (design.excluded.basis.cross(design.net) @ each for each in combinations)
+        covs = (_summed_cov(design, errors, each) for each in combinations)
+        walds = np.array([*map(inverse_form, moments, covs)])
+    else:
+        stages = (
+            RobustStage(design, errors, each, what, Work(), under_null) for each in combinations
+        )
+        walds = np.array([stage.wald() for stage in stages])
     return walds / rank_degrees(design) / (1.0 if under_null else missing_factor(design, errors))
+
+
+def effective_f(design: Design, errors: Errors) -> tuple[float, FloatArray]:
+    """Return Montiel Olea and Pflueger's F for one regressor and few instruments, with the
+    eigenvalues of the first stage's covariance. It is NaN without a positive variance."""
+    regressor = np.array([0.0, 1.0])
+    if not design.is_partitioned:
+        stage = RobustStage(design, errors, regressor, "the effective F", Work(solves=0))
+        return stage.effective_f(), stage.spectrum()
+    cov = _summed_cov(design, errors, regressor)
+    statistic = design.explained_gram[1, 1] / cov.trace() if cov.trace() > 0 else np.nan
+    return float(statistic), np.linalg.eigvalsh(cov)
+
+
+def _summed_cov(design: Design, errors: Errors, combination: FloatArray) -> FloatArray:
+    """Return the covariance of a `RobustStage` from sums over rows alone, as on Dask."""
+    scores = design.excluded.basis.scale_rows(design.unexplained @ combination)
+    return errors.meat(scores, design.df_first_stage, design.first_stage_variance(combination))
 
 
 def missing_factor(design: Design, errors: Errors) -> float:

@@ -13,7 +13,7 @@ from ivjack.design.design import Subsample, Value
 from ivjack.design.regression import UNIT_LEVERAGE, UNIT_LEVERAGE_ROWS
 from ivjack.design.sources import RegressorRecipe
 from ivjack.design.variables import Names
-from ivjack.exceptions import needs_rows
+from ivjack.exceptions import NotApplicable, needs_rows
 from ivjack.partitioned.arrays import tall
 from ivjack.partitioned.clusters import TallLabels, TallRowSet
 from ivjack.partitioned.digest import Digest
@@ -68,7 +68,7 @@ class PartitionedDesign(Design):
         self.variables = described  # type: ignore[assignment]
         self.controls = TallControls(space, small.controls)
         self.instruments = instruments_of(space, small.instruments)
-        self.excluded = TallComplement(space, self.instruments, self.controls.projection)
+        self.excluded = TallComplement(space, self.instruments, self.controls.projection, small)
         arrays = {"joint": small.joint, "net": small.net, "explained": explained}
         vars(self).update({name: space.linear(each) for name, each in arrays.items()})
 
@@ -106,7 +106,9 @@ class PartitionedDesign(Design):
             rest = cast(Digest, source.answer(request, can_wait=False))
         filters = (*source.filters, Filter(source.miniature.locator, is_kept.step))
         lower = self._on(Source(source.partitions, source.reader, Miniature(rest), powers, filters))
-        return lower.without_unit_leverage or Subsample(lower.check(), cast(Rows, is_kept))
+        return lower.without_unit_leverage or Subsample(
+            lower.check(refusal=NotApplicable), cast(Rows, is_kept)
+        )
 
     def _on(self, lower: Source) -> Design:
         variables = self._coder(lower.miniature)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Never, cast
 import numpy as np
 
 from ivjack._typing import FloatArray, Matrix
-from ivjack.design import Controls
+from ivjack.design import Controls, Design
 from ivjack.exceptions import needs_rows
 from ivjack.partitioned.arrays import Tall, array, tall
 from ivjack.partitioned.linear import INFLATION, ONE, OWN, WHOLE, Linear, Monomial, Space, Weight
@@ -134,9 +134,17 @@ def _directional_sums(
 class TallComplement(WithoutRows, Complement):
     is_dense = False
     _is_difference = True
+    _space: Space
+    _small: Design
 
-    def __init__(self, space: Space, outer: Projection, inner: Projection) -> None:
+    def __init__(self, space: Space, outer: Projection, inner: Projection, small: Design) -> None:
         vars(self).update(outer=outer, inner=inner, leverages=Leverages(array(space.weight(OWN))))
+        vars(self).update(_space=space, _small=small)
+
+    @cached_property
+    def basis(self) -> Columns:
+        """Dense on the miniature, and so only for a few instruments."""
+        return Columns.of(self._space.linear(self._small.excluded.basis.toarray()))
 
 
 def instruments_of(space: Space, small: Projection) -> TallProjection:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ivjack.exceptions import silenced
 from ivjack.parallel import with_progress
 from ivjack.plots.canvas import figure_of, new_axes
 from ivjack.results.testable import InvertingResults
@@ -73,7 +74,8 @@ def pvalue_curves(
     ax = new_axes(ax)
     for place, (method, region) in enumerate(sets.items()):
         steps = with_progress(values, [1] * len(values), "value")
-        pvalues = [results.test_coef(value, method).pvalue for value in steps]
+        with silenced():  # finding the set has given the method's warnings
+            pvalues = [results.test_coef(value, method).pvalue for value in steps]
         (line,) = ax.plot(values, pvalues, label=_METHOD_LABELS.get(method, method.upper()))
         height = -0.05 * (place + 1)
         for interval in region.intervals:

@@ -57,8 +57,8 @@ def _rough_notes(assessed: Assessment) -> list[str]:
         notes.append("The diagnostics of strength take leverages from seeded random projections.")
     if design.is_partitioned and assessed.errors.is_dependent:
         notes.append(
-            "On a Dask data frame the instruments' strength is judged as if rows were independent, "
-            "so the clusters may leave them weaker, and the estimate more biased, than shown."
+            "On a Dask data frame the pre-test and the estimate's bias are judged as if rows were "
+            "independent, so the clusters may make both worse than shown."
         )
     if design.is_partitioned and assessed.estimator.assumes_constant_effect:
         notes.append("On a Dask data frame, a constant effect is not checked.")
@@ -109,6 +109,8 @@ def iv_report(assessed: Assessment, own_notes: list[str], found: Mapping[str, fl
     verb = "assume" if errors.is_homoskedastic else "allow for"
     notes.append(f"Standard errors {verb} {errors.allows_for}. {errors.kind.meaning}".strip())
     notes += _nested_notes(design, errors)
+    if errors.is_dependent:
+        notes.append("The First-stage F is left out: it assumes homoskedastic, independent errors.")
     notes += in_words(each for each in findings if not each.is_problem)
     cautions = in_words(each for each in findings if each.is_problem)
     return Report(facts, notes, cautions, findings, strength)

@@ -144,7 +144,8 @@ class Refit:
     def _on_rows(self, is_kept: BoolArray) -> Self:
         kept, labels = np.flatnonzero(is_kept), self.sample.labels
         with silenced():  # controls that vanish with the rows do no harm, and tables count rows
-            design = Design(self.design.variables.take(kept, "missing values")).check()
+            design = Design(self.design.variables.take(kept, "missing values"))
+            design.check(refusal=NotApplicable)
             sample = LeaveOut.of(design, None if labels is None else pd.factorize(labels[kept])[0])
         return self._on_sample(sample)
 

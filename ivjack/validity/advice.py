@@ -22,7 +22,7 @@ from ivjack.validity.estimator_rules import has_many_instruments
 from ivjack.validity.findings import TOPICS, Finding
 from ivjack.validity.fit import Fit
 
-BOTH = "ivjack.diagnose(results) shows both fits, and what each assumes."
+BOTH = "The page of ivjack.diagnose shows both fits, and what each assumes."
 _OF_EFFECTS = {"effects_differ", "constant_effect_assumed", "errors_assume_constant_effect"}
 
 

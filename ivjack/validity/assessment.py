@@ -18,6 +18,7 @@ from ivjack.inference.outcomes import ConfidenceSet
 from ivjack.inference.sandwich import Errors
 from ivjack.validity import (
     automatic,
+    clusters,
     error_rules,
     estimator_rules,
     first_stage,
@@ -35,7 +36,7 @@ from ivjack.validity.advice import (
 from ivjack.validity.findings import Finding
 from ivjack.validity.fit import Estimator, Fit
 from ivjack.validity.reviewed import AutomaticTest
-from ivjack.validity.strength import Strength, measure
+from ivjack.validity.strength import Strength, measure, other_rows
 
 _WARNINGS = {
     "first_stage_reproduces_regressor": PerfectFirstStageWarning,
@@ -149,5 +150,11 @@ class Assessment(Fit):
                 call += f", whose 95% set is {region}"
             cautions = [each for each in test.cautions() if not isinstance(each, LeverageWarning)]
         except NotApplicable as reason:
+            if clusters.holding_instruments(self):  # which a finding of its own explains
+                return "No robust test applies to these clusters."
             return f"No robust test applies: {as_clause(reason)}."
-        return " ".join([f"Use {call}. {test.remark}.", *map(str, cautions)])
+        rows = other_rows(self, test.joint.following)
+        if rows and rows in self.strength.remark:
+            rows = "It uses those rows too"
+        remark = ". ".join(filter(None, [test.choice.remark, rows]))
+        return " ".join([f"Use {call}. {remark}.", *map(str, cautions)])

@@ -109,7 +109,7 @@ def restricted_score(fit: Fit) -> CoefficientTest | None:
     if not 2 <= following.design.k_instruments < thresholds.MANY_INSTRUMENTS:
         return None
     test = fit.prepared("restricted_score")
-    return None if clusters.needed_for_restricted_score(following) or test.obstacle() else test
+    return None if clusters.too_few_for_restricted_score(following) or test.obstacle() else test
 
 
 def for_unequal_effects(fit: Fit) -> tuple[str, CoefficientTest] | None:

@@ -1,5 +1,7 @@
 """When a test misleads: the warnings that come with each method in a given design."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ivjack._typing import FloatArray
@@ -39,7 +41,9 @@ def of_coefficient_test(fit: Fit, method: str, test: CoefficientTest) -> Caution
         if test.following is not None and test.following.obstacle == reason:
             return [VarianceWarning(f"The {test.name} cannot follow this covariance: {reason}.")]
         return cautions
-    if test.following is not None:
+    if isinstance(test, RestrictedScore):
+        cautions += of_leave_out(test.following, too_few=clusters.too_few_for_restricted_score)
+    elif test.following is not None:
         is_jel = isinstance(test, JackknifeLikelihood)  # it has no corrected form
         remedy = 'the method "auto"' if is_jel else 'form="corrected"'
         cautions += of_leave_out(test.following, remedy=remedy)
@@ -61,13 +65,6 @@ def of_coefficient_test(fit: Fit, method: str, test: CoefficientTest) -> Caution
                 f"With fewer than {thresholds.MANY_INSTRUMENTS} instruments, here {count}, {what} "
                 "can reject a true null up to 22% of the time at the 5% level if they are weak. "
                 'The method "restricted_score" keeps its size.'
-            )
-            cautions.append(VarianceWarning(message))
-        case RestrictedScore() if needed := clusters.needed_for_restricted_score(test.following):
-            units = "rows" if test.following.sample.labels is None else "clusters of equal size"
-            message = (
-                f"With {counted(count, 'instrument')}, {what} needs about {needed:,} {units}. "
-                f'With fewer it {TOO_OFTEN}. Use the method "auto".'
             )
             cautions.append(VarianceWarning(message))
     if test.assumes_constant_effect and (pvalue := agreement.disagreement(fit)) is not None:
@@ -99,7 +96,10 @@ def of_ignored_dependence(fit: Fit, method: str) -> Cautions:
 
 
 def of_leave_out(
-    following: Following, shift: float = 0.0, remedy: str = 'form="corrected"'
+    following: Following,
+    shift: float = 0.0,
+    remedy: str = 'form="corrected"',
+    too_few: Callable[[Following], str | None] = clusters.too_few_to_leave_out,
 ) -> Cautions:
     """Return those of a jackknife test. ``shift`` is its own measure of the controls, if any."""
     messages = []
@@ -113,11 +113,8 @@ def of_leave_out(
             "This test follows groups, and so assumes independence between rows that the "
             "clusters in cov_kwds join. Pass those clusters as groups=."
         )
-    if clusters.too_few_to_leave_out(following):
-        messages.append(
-            f"{following.sample.n_clusters} clusters are few for this test, which needs about "
-            f"{thresholds.MIN_LEAVE_OUT_CLUSTERS}: its size may be far from its level."
-        )
+    if few := too_few(following):
+        messages.append(f"{few}: its size may be far from its level.")
     cautions = [*following.sample.notices, *map(VarianceWarning, messages)]
     if following.form == "published" and (
         (shift := max(shift, controls.shift_of(following.design))) > thresholds.HARMFUL_SHIFT

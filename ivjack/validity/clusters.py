@@ -5,13 +5,14 @@ from scipy import special
 
 from ivjack._typing import FloatArray, IntArray
 from ivjack.design import Design
-from ivjack.design.leave_out import confines_instruments
-from ivjack.exceptions import counted
+from ivjack.design.leave_out import NO_INSTRUMENT_LEFT, LeaveOut, confines_instruments
+from ivjack.exceptions import NotApplicable, counted
 from ivjack.inference.following import Following
 from ivjack.inference.outcomes import f_critical
 from ivjack.inference.reference import Reference
-from ivjack.projection import codes
+from ivjack.projection import Columns, codes, scale_rows
 from ivjack.projection.blockwise.route import key_of
+from ivjack.projection.blockwise.screen import has_quick_blocks
 from ivjack.validity import thresholds
 from ivjack.validity.fit import Fit
 
@@ -23,11 +24,11 @@ def effective_count(sizes: FloatArray | IntArray) -> float:
 
 def too_few_units(reference: Reference, restrictions: int, of_slopes: bool = False) -> str | None:
     """Name the independent units, if Hotelling's distribution says that they are too few for a
-    Wald test. For a test ``of_slopes``, each counts by its share of the first stage too."""
+    Wald test. They count by their sizes, and by their parts in the first stage."""
     design, errors = reference.design, reference.errors
     count: float = min(errors.cluster_counts, default=design.nobs / (errors.maxlags + 1))
     by_size = min((effective_count(codes.sizes(each)) for each in errors.clusters), default=count)
-    by_fit = _informative_units(design, errors.clusters) if of_slopes else np.inf
+    by_fit = _informative_units(design, errors.clusters, of_slopes)
     spare = max(min(by_size / thresholds.HEAVY_TAILS, by_fit) - restrictions, 1)
     critical = f_critical(thresholds.LEVEL, restrictions, reference.df_denom)
     size = special.fdtrc(restrictions, spare, critical * spare / (spare + restrictions - 1))
@@ -41,36 +42,88 @@ def too_few_units(reference: Reference, restrictions: int, of_slopes: bool = Fal
     return units + (" of such unequal sizes" if by_size < 0.75 * count else "")
 
 
-def _informative_units(design: Design, clusterings: tuple[IntArray, ...]) -> float:
-    """Return the `effective_count` of the units' parts in each first stage's explained squares."""
-    counts = []
-    for column in range(1, design.k_endogenous + 1):
-        squares = design.explained[:, column] ** 2
-        counts.append(design.explained_gram[column, column] ** 2 / (float(squares @ squares) or 1))
-        if not design.is_partitioned:
-            counts += [effective_count(np.bincount(each, squares)) for each in clusterings]
-    return min(counts)
+def _informative_units(design: Design, clusterings: tuple[IntArray, ...], of_slopes: bool) -> float:
+    """Return the `effective_count` of the units' parts in the variance of the instruments' scores.
+
+    A row's part is its squared first-stage fit for a slope, and its leverage for all instruments.
+    """
+    parts = [design.rough.excluded.leverage]
+    if of_slopes:
+        parts = [design.explained[:, 1 + each] ** 2 for each in range(design.k_endogenous)]
+    if design.is_partitioned:
+        totals = design.explained_gram.diagonal()[1:]
+        return min(
+            total**2 / (float(each @ each) or 1) for total, each in zip(totals, parts, strict=True)
+        )
+    parts = [_with_weights(design, each) for each in parts]
+    parts += [np.bincount(labels, each).astype(float) for labels in clusterings for each in parts]
+    return min(map(effective_count, parts))
 
 
-def too_few_to_leave_out(following: Following) -> bool:
-    """Tell whether the clusters are too few for the normal limit of a leave-out test."""
-    count = following.sample.n_clusters
-    return count is not None and count < thresholds.MIN_LEAVE_OUT_CLUSTERS
+def _with_weights(design: Design, parts: FloatArray) -> FloatArray:
+    """Weights are more often populations than precisions, and then scale a row's variance too."""
+    return scale_rows(parts, design.variables.weights)
 
 
-def needed_for_restricted_score(following: Following) -> int | None:
-    """Return how many clusters the restricted score test needs, if it has fewer."""
-    design, labels = following.design, following.sample.labels
-    units = design.nobs if labels is None else effective_count(codes.sizes(labels))
-    needed = thresholds.MIN_CLUSTERS_PER_INSTRUMENT * design.k_instruments
-    return needed if units < needed and design.k_instruments > 1 else None
+def too_few_to_leave_out(following: Following) -> str | None:
+    """Say so if the units are too few for the limit distribution of a leave-out test."""
+    count, needed = following.sample.n_clusters, thresholds.MIN_LEAVE_OUT_CLUSTERS
+    if count is not None and count < needed:
+        return f"{count} clusters are few for this test, which needs about {needed}"
+    return _too_concentrated(following)
+
+
+def too_few_for_restricted_score(following: Following) -> str | None:
+    """Say so if the units are too few to estimate the covariance of that test's moments."""
+    design, count = following.design, following.sample.n_clusters
+    needed = max(
+        thresholds.MIN_CLUSTERS_PER_INSTRUMENT * design.k_instruments,
+        thresholds.MIN_RESTRICTED_SCORE_CLUSTERS,
+    )
+    if (count or design.nobs) < needed:
+        return (
+            f"{count or design.nobs:,} {'clusters' if count else 'rows'} are few for this test, "
+            f"which with {counted(design.k_instruments, 'instrument')} needs {needed:,}"
+        )
+    return _too_concentrated(following)
+
+
+def _too_concentrated(following: Following) -> str | None:
+    """Count each unit by the weight of its own term, which is large where its leverage nears 1."""
+    design, sample = following.design, following.sample
+    if design.is_partitioned:
+        return None
+    parts = sample.clustered.layout.sums(sample.clustered.own_share.diagonal())
+    if design.variables.weights is not None:
+        by_unit = sample.clustered.sum_rows(
+            Columns.of(np.ones(design.nobs), design.variables.weights)
+        )
+        rows, mass = by_unit.toarray().T
+        parts = parts * mass / rows
+    if (count := effective_count(parts)) >= thresholds.MIN_INFORMATIVE_UNITS:
+        return None
+    units = "rows" if sample.labels is None else "clusters"
+    return f"The instruments' variation lies in about {count:.0f} {units}, few for this test"
 
 
 def holds_instruments(design: Design, labels: IntArray) -> bool:
     """Tell whether each instrument varies in one cluster only, as a judge does in a court."""
-    return design.remembered(
-        ("holds instruments", key_of(labels)), lambda: confines_instruments(design, labels)
-    )
+
+    def holds() -> bool:
+        if confines_instruments(design, labels):
+            return True
+        # The controls can confine an instrument too, which only the clusters' blocks show.
+        if design.nobs > thresholds.MAX_ROWS_WITHOUT_BOUNDS or not has_quick_blocks(
+            design.excluded, labels
+        ):
+            return False
+        try:
+            LeaveOut.of(design, labels)
+        except NotApplicable as reason:
+            return str(reason) == NO_INSTRUMENT_LEFT
+        return False
+
+    return design.remembered(("holds instruments", key_of(labels)), holds)
 
 
 def holding_instruments(fit: Fit) -> list[IntArray]:

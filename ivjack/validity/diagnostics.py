@@ -4,7 +4,7 @@ warnings."""
 from collections.abc import Callable
 from dataclasses import replace
 
-from ivjack.exceptions import ManyControlsWarning, give
+from ivjack.exceptions import ManyControlsWarning, give, is_silenced
 from ivjack.inference import overid, strength
 from ivjack.inference.following import Following
 from ivjack.inference.jackknife_overid import jackknife_overid, published_shift
@@ -55,7 +55,7 @@ def with_cautions(
     """Give the warnings of any other diagnostic, which may take the residuals of 2SLS."""
     if method not in _ROBUST:
         give(cautions.of_ignored_dependence(fit, method))
-    if test.reason is None:
+    if test.reason is None and not is_silenced():
         give((_ROBUST.get(method) or _CLASSICAL.get(method, _none))(fit, test))
         give(cautions.of_two_stage_residuals(fit) if at_two_stage else [])
     return test

@@ -41,8 +41,13 @@ def scaled_covariance(fit: Fit) -> str | None:
 def _of_clusters(fit: Fit) -> Iterator[Finding]:
     design, errors = fit.design, fit.errors
     if clusters.holding_instruments(fit):
-        message = "Each instrument varies in one cluster only, so no robust test applies."
-        yield Finding("instruments_within_clusters", "problem", message, f"{BY_JUDGE}.")
+        message = (
+            "Each instrument varies in one cluster only, so ivjack cannot leave out these clusters."
+        )
+        remedy = f"{BY_JUDGE}."
+        if judges.judges_of(design) is None:
+            remedy = "Cluster at the level at which the instruments are assigned, if that is finer."
+        yield Finding("instruments_within_clusters", "problem", message, remedy)
         return
     if errors.is_homoskedastic or errors.adjusts_df:
         return
@@ -128,9 +133,6 @@ def _tighter(fit: Fit) -> list[Finding]:
         > thresholds.TIGHTER_ERROR_RATIO
     ):
         return []
-    message = (
-        f'These standard errors are {ratio - 1:.0%} larger than those of cov_type="many", because '
-        "they count the noise of the many instruments twice."
-    )
-    remedy = 'Fit with cov_type="many", which allows for heterogeneous effects too.'
+    message = f"These errors count the instruments' noise twice, and are {ratio - 1:.0%} too large."
+    remedy = 'cov_type="many" is tighter, and allows for heterogeneous effects too.'
     return [Finding("tighter_errors", "note", message, remedy)]

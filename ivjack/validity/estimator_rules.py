@@ -112,8 +112,8 @@ def _of_effects(fit: Fit) -> list[Finding]:
         return []
     causes = "" if fit.errors.is_dependent else "rows are clustered, "
     message = (
-        f"A constant effect is needed by {fit.estimator.title}, but {agreement.in_words(pvalue)}: "
-        f"{causes}effects differ or an instrument is invalid."
+        f"The theory of {fit.estimator.title} assumes a constant effect, but "
+        f"{agreement.in_words(pvalue)}: {causes}effects differ or an instrument is invalid."
     )
     return [Finding("effects_differ", "problem", message)]
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ivjack.exceptions import NotApplicable
-from ivjack.validity import agreement, automatic, judges
+from ivjack.validity import automatic
 from ivjack.validity.assessment import Assessment
 from ivjack.validity.findings import TOPICS
 
@@ -45,17 +45,17 @@ def interval_to_report(fit: Assessment) -> IntervalAdvice:
     because = f"Do not use the usual interval, because {_DOUBTS[TOPICS[problems[0].code]]}"
     if test is None:
         return IntervalAdvice((), f"{because}, and no robust one applies", True)
-    if not test.assumes_constant_effect:
-        return IntervalAdvice(("auto",), because, True)
-    may_differ = judges.is_judge_design(fit.design) or agreement.disagreement(fit) is not None
-    if not may_differ or (rival := automatic.for_unequal_effects(fit)) is None:
+    # With a problem at hand, the test of a constant effect has too little power to rely on.
+    if not test.assumes_constant_effect or (rival := automatic.for_unequal_effects(fit)) is None:
         return IntervalAdvice(("auto",), because, True)
     if rival[0] == "restricted_score":
-        return IntervalAdvice(
-            (rival[0],), f'{because}. Unlike "auto", it allows effects to differ', True
-        )
+        reason = f'{because}. Unlike "auto", this set allows effects to differ'
+        return IntervalAdvice((rival[0],), reason, True)
+    methods: tuple[str, ...] = ("auto", rival[0])
+    if fit.design.k_endogenous == 1 and not fit.prepared("restricted_score").obstacle():
+        methods += ("restricted_score",)
     reason = (
-        f'{because}. This set joins two, since "auto" needs a constant effect here, and '
-        '"jackknife_score" needs more or stronger instruments'
+        f'{because}. This set joins those of {len(methods)} tests, since "auto" needs a constant '
+        "effect here, and the others need more instruments, rows or clusters"
     )
-    return IntervalAdvice(("auto", rival[0]), reason, True)
+    return IntervalAdvice(methods, reason, True)

@@ -10,6 +10,8 @@ from ivjack.exceptions import (
     VarianceWarning,
     check_keywords,
     give,
+    is_silenced,
+    silenced,
     warn,
 )
 from ivjack.inference.alone import Projected
@@ -76,14 +78,41 @@ class ReviewedTest:
     def _remark(self, own: str) -> str:
         return _sentences(own, other_rows(self.fit, self.joint.following))
 
+    def _warn(self) -> None:
+        if not is_silenced():
+            give(self.cautions())
+
+    def _rival(self) -> tuple[str, Invertible] | None:
+        """Return the test to check against, if this one needs a constant effect."""
+        if not self.joint.assumes_constant_effect or self.joint.refits:
+            return None
+        rival = automatic.for_unequal_effects(self.fit) if self.fit.has_quick_blocks else None
+        return rival and (rival[0], self._for_place(rival[1]))
+
+    def _check_rejection(self, found: TestResult, values: FloatArray) -> None:
+        """Effects can differ by enough to cause a rejection, and by too little to be detected."""
+        if is_silenced() or not found.pvalue < thresholds.LEVEL or not (rival := self._rival()):
+            return
+        if agreement.disagreement(self.fit) is not None:  # of which the cautions have warned
+            return
+        with silenced():
+            pvalue = rival[1].evaluate(values, found.null).pvalue
+        if pvalue >= thresholds.LEVEL:
+            warn(
+                f'This rejection rests on a constant effect: the method "{rival[0]}", which allows '
+                f"for unequal effects, gives p = {pvalue:.3f}.",
+                UnequalEffectsWarning,
+            )
+
     def test(self, values: FloatArray) -> TestResult:
-        give(self.cautions())
+        self._warn()
         found = self.chosen.test(values)
+        self._check_rejection(found, values)
         return found if found.reason else replace(found, remark=self._remark(found.remark))
 
     def intervals(self, alpha: float) -> Intervals:
         if self.chosen.obstacle() is None:
-            give(self.cautions())
+            self._warn()
         return self.chosen.intervals(alpha)
 
     def describe(self, region: ConfidenceSet) -> ConfidenceSet:
@@ -92,8 +121,7 @@ class ReviewedTest:
 
 
 class AutomaticTest(ReviewedTest):
-    """The test that ``"auto"`` chose. One that needs a constant effect is checked against a rival
-    that does not, since effects can differ by enough to matter and by too little to be detected."""
+    """The test that ``"auto"`` chose. Its set names a wider one that needs no constant effect."""
 
     def __init__(self, fit: Fit, place: int | None = None) -> None:
         self.choice = automatic.choose(fit)
@@ -111,28 +139,12 @@ class AutomaticTest(ReviewedTest):
         projected = self.chosen.remark if isinstance(self.chosen, Projected) else ""
         return self._remark(_sentences(self.choice.remark, projected))
 
-    def _rival(self) -> tuple[str, Invertible] | None:
-        if not self.joint.assumes_constant_effect:
-            return None
-        rival = automatic.for_unequal_effects(self.fit)
-        return rival and (rival[0], self._for_place(rival[1]))
-
     def test(self, values: FloatArray) -> TestResult:
-        give(self.cautions())
-        null = null_in_words(self.chosen.tested, values)
         if reason := self.choice.obstacle():
+            self._warn()
+            null = null_in_words(self.chosen.tested, values)
             return TestResult("automatic test", null, reason=reason)
-        found = self.chosen.evaluate(values, null)
-        is_rejected = found.pvalue < thresholds.LEVEL
-        if is_rejected and (rival := self._rival()) and agreement.disagreement(self.fit) is None:
-            method, pvalue = rival[0], rival[1].evaluate(values, null).pvalue
-            if pvalue >= thresholds.LEVEL:
-                warn(
-                    f'This rejection rests on a constant effect: the method "{method}", which '
-                    f"allows for unequal effects, gives p = {pvalue:.3f}.",
-                    UnequalEffectsWarning,
-                )
-        return replace(found, method=self.method, remark=self.remark)
+        return replace(super().test(values), method=self.method, remark=self.remark)
 
     def intervals(self, alpha: float) -> Intervals:
         if reason := self.choice.obstacle():

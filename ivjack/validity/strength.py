@@ -23,9 +23,9 @@ from ivjack.inference import noise, strength
 from ivjack.inference.covariance import CLUSTER
 from ivjack.inference.effective_f import simplified_threshold
 from ivjack.inference.following import Following
-from ivjack.inference.robust_stage import RobustStage
-from ivjack.inference.route import Work
+from ivjack.inference.jackknife_ar import exactly_weighted_rows
 from ivjack.inference.sandwich import Errors
+from ivjack.projection import codes
 from ivjack.projection.blockwise.route import key_of
 from ivjack.validity import automatic, clusters, controls, first_stage, thresholds
 from ivjack.validity.fit import Fit
@@ -120,21 +120,13 @@ class _Hurdles:
         """Return the first hurdle; None if the covariance leaves its variance undefined."""
         design, errors = self.design, self.fit.errors.robust
         if design.k_endogenous > 1:
-            if design.is_partitioned:
-                name, each = "Conditional F (least)", strength.conditional_f(design)
-            else:
-                name = "Robust conditional F (least)"
-                each = strength.robust_conditional_f(design, errors)
-            found = Strength(name, float(each.min()), thresholds.MIN_CONDITIONAL_F)
-        elif design.is_partitioned:
-            statistic = float(strength.effective_f(design)[1])
-            found = Strength("Effective F", statistic, simplified_threshold(np.ones(1)))
-        else:
-            stage = RobustStage(design, errors, self.combination, "the effective F", Work(solves=0))
-            if np.isnan(statistic := stage.effective_f()):
-                return None
-            found = Strength("Effective F", statistic, simplified_threshold(stage.spectrum()))
-        return None if np.isnan(found.statistic) else found
+            least = float(strength.robust_conditional_f(design, errors).min())
+            found = Strength("Robust conditional F (least)", least, thresholds.MIN_CONDITIONAL_F)
+            return None if np.isnan(least) else found
+        statistic, spectrum = strength.effective_f(design, errors)
+        if np.isnan(statistic):
+            return None
+        return Strength("Effective F", statistic, simplified_threshold(spectrum))
 
     @cached_property
     def _clusterings(self) -> list[IntArray]:
@@ -170,12 +162,23 @@ class _Hurdles:
         design, errors = self.design, self.fit.errors
         name = PRETEST if design.k_endogenous == 1 else f"{PRETEST} (weakest)"
         following = controls.leave_out_plan(design, errors)
-        yield self._pretest_on(following, name)
+        yield self._in_quick_form(following, name) or self._pretest_on(following, name)
         for labels in self._clusterings:
             if labels is not errors.units:
                 other = Following.of(design, Errors(CLUSTER.name, (labels,)))
                 if not other.obstacle:
                     yield self._pretest_on(other, f"{PRETEST} (clustered)")
+
+    def _in_quick_form(self, following: Following, name: str) -> Strength | None:
+        """Return the corrected form, if the published one is slow and cannot be near failing."""
+        if following.form != "published":
+            return None
+        labels = exactly_weighted_rows(following.design)
+        if labels is None or codes.count_levels(labels) <= thresholds.MAX_ROWS_IN_PAIRS:
+            return None
+        corrected = self._pretest_on(replace(following, form="corrected"), f"{name} (corrected)")
+        is_clear = corrected.statistic > thresholds.BOUND_MARGIN * corrected.threshold
+        return corrected if is_clear else None
 
     def _pretest_on(self, following: Following, name: str) -> Strength:
         def statistic() -> float:

@@ -65,6 +65,11 @@ MIN_LEAVE_OUT_CLUSTERS = 50
 """The leave-out tests and the exhibits of a judge study keep their size from so many on."""
 MIN_CLUSTERS_PER_INSTRUMENT = 5
 """The restricted score estimates the covariance of two moments for each instrument."""
+MIN_RESTRICTED_SCORE_CLUSTERS = 30
+"""With fewer than either, its size is 8% to 12% where each cluster has one judge."""
+MIN_INFORMATIVE_UNITS = 20
+"""The rows or clusters that carry the instruments' variation, for any leave-out test. With the 9
+of the eminent-domain study, the restricted score's size is 18%."""
 MIN_RADEMACHER_CLUSTERS = 12
 """With fewer, weights of two values give so few different draws that Webb's six are better."""
 
@@ -93,5 +98,8 @@ MAX_ROWS_WITHOUT_BOUNDS = 50_000
 """Up to so many rows a verdict runs every test that it rests on. Beyond, bounds are tried first."""
 MAX_ROWS_FOR_PRETEST = 500_000
 """Up to so many, the header has the pre-test itself even where its bound settles the verdict."""
+MAX_ROWS_IN_PAIRS = 5000
+"""The published pre-test visits every pair of distinct rows, which for so many takes half a second.
+With more, the corrected form stands in wherever it passes by `BOUND_MARGIN`."""
 MAX_INVERTED_INSTRUMENTS = 200
 """A summary inverts the robust covariance of no more instruments than these."""

@@ -191,7 +191,7 @@ def _caveats(study: Study, estimators: Estimators, intervals: Intervals) -> Iter
         for name, region in intervals.automatic.items():
             if 0 in region and 0 not in intervals.chosen[name]:
                 yield f'For {name}, the "auto" set holds 0 and this one does not. Report both.'
-    if (lost := study.design.nobs - fitted.results.nobs) and not estimators.rival:
+    if lost := study.design.nobs - fitted.results.nobs:
         yield (
             f"{fitted.title} drops {counted(lost, 'row')} that your fit used, since no other rows "
             "or clusters predict their first stage."
