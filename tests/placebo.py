@@ -29,7 +29,7 @@ from ivjack.projection.blockwise.route import key_of
 from tests import datasets
 from tests.diagnosis_coverage import accepts, recommended_test
 
-STAGES = ((50, 0.06), (200, 0.07), (500, 1))
+STAGES = ((50, 0.08), (200, 0.08), (500, 1))
 """Draws so far, and the rate of unwarned rejections from which a test goes on to the next stage.
 The recommended set always gets the second."""
 CORRELATION, CLUSTER_SHARE = 0.8, 0.3

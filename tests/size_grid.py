@@ -4,7 +4,6 @@ python -m tests.size_grid [draws]
 """
 
 import sys
-import warnings
 from dataclasses import replace
 from itertools import product
 
@@ -13,6 +12,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import ivjack
+from ivjack.exceptions import silenced
 from ivjack.simulation import Judges
 
 DRAWS = 1000
@@ -26,7 +26,7 @@ SHAPES = {
 }
 """By instruments and controls. With shifts of 3, there are twice as many cases."""
 STRENGTHS = {"irrelevant": 0, "weak": 0.4, "moderate": 1.2, "strong": 6}
-"""The expected F - 1, as a multiple of what the summary asks for."""
+"""The expected F - 1, as a multiple of what takes the pre-test to 4.14 in a balanced design."""
 DESIGN = ["instruments", "controls", "units", "effects", "treatment"]
 
 
@@ -53,29 +53,26 @@ def variants(instruments, controls, units):
 
 
 def unwarned_rejection(results):
-    """Return whether the Wald test rejects the truth; NaN if the summary has a warning."""
-    return np.nan if results.report.cautions else float(results.pvalues["x"] < 0.05)
+    """Return whether the Wald test rejects the truth, and no finding is a problem."""
+    if not results.pvalues["x"] < 0.05 or results.strength.is_weak:
+        return False
+    return not any(each.is_problem for each in results.findings)
 
 
 def observe(design, groups, false_null):
     """Return what a user of "auto", UJIVE and FEFUL sees in one draw."""
     results = ivjack.UJIVE.from_design(design, groups=groups).fit()
-    seen = {"ujive": unwarned_rejection(results), "feful": np.nan}
-    if not results.report.cautions:  # FEFUL's summary repeats the note on weak instruments
-        seen["feful"] = unwarned_rejection(ivjack.FEFUL.from_design(design, groups=groups).fit())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        seen["auto rejects"] = results.test_coef(0, "auto").pvalue < 0.05
-    seen["auto warns"] = any(
-        each.category is not ivjack.exceptions.LeverageWarning for each in caught
-    )
-    seen["power"] = results.test_coef(false_null, "auto").pvalue < 0.05
-    return seen
+    return {
+        "auto rejects": results.test_coef(0, "auto").pvalue < 0.05,
+        "power": results.test_coef(false_null, "auto").pvalue < 0.05,
+        "ujive": unwarned_rejection(results),
+        "feful": unwarned_rejection(ivjack.FEFUL.from_design(design, groups=groups).fit()),
+    }
 
 
+@silenced()
 def one_draw(place, seed):
     """Observe every variant, with one factorisation."""
-    warnings.simplefilter("ignore", ivjack.exceptions.IVJackWarning)
     groups, shared, rows = "shift" if place[2] == "shifts" else None, None, []
     for cell, design in variants(*place).items():
         data = design.draw(seed).data
@@ -102,24 +99,18 @@ def simulate(draws):
 
 def rates(seen):
     """Return each cell's shares of all its draws."""
-    shares = seen.assign(
-        unwarned=seen["auto rejects"] & ~seen["auto warns"],
-        ujive=seen["ujive"] == 1,
-        feful=seen["feful"] == 1,
-    )
-    return shares.groupby([*DESIGN, "strength"], sort=False).mean()
+    return seen.groupby([*DESIGN, "strength"], sort=False).mean()
 
 
 def table(seen):
     """Return the rates as Markdown, with the strengths side by side."""
     columns = {
         "auto rejects": '"auto" rejects',
-        "unwarned": "with no warning",
         "power": "Power",
         "ujive": "UJIVE",
         "feful": "FEFUL",
     }
-    lines = [[*(name.capitalize() for name in DESIGN), *columns.values()], ["---"] * 10]
+    lines = [[*(name.capitalize() for name in DESIGN), *columns.values()], ["---"] * 9]
     for design, cells in rates(seen).groupby(DESIGN, sort=False):
         figures = (" ".join(f"{100 * rate:.0f}" for rate in cells[name]) for name in columns)
         lines.append([*map(str, design), *figures])

@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ivjack._typing import FloatArray
 from ivjack.exceptions import (
     IVJackWarning,
@@ -167,10 +165,12 @@ def of_homoskedastic(
     squares = (design.clustered(None).inner_inflation @ resid) ** 2
     weights = design.excluded.leverage / count
     usual = float(resid @ resid) / (design.nobs - design.k_controls)
-    excess = float(weights @ squares) - usual
-    is_real = excess > 2 * squares.std() * np.linalg.norm(weights - weights.mean())
-    if is_real and controls.is_oversized(count, usual / (usual + excess)):
-        message = f"The errors are heteroskedastic, so {what} {TOO_OFTEN}. Use {instead}."
+    weighted = float(weights @ squares)
+    if weighted > usual and controls.is_oversized(count, usual / weighted):
+        message = (
+            f"The residuals are larger where the instruments have more leverage, so {what} "
+            f"{TOO_OFTEN}. Use {instead}."
+        )
         return [VarianceWarning(message)]
     return []
 

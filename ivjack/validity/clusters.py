@@ -55,9 +55,20 @@ def _informative_units(design: Design, clusterings: tuple[IntArray, ...], of_slo
         return min(
             total**2 / (float(each @ each) or 1) for total, each in zip(totals, parts, strict=True)
         )
+    most = np.inf if of_slopes else _rows_of_thin_instruments(parts[0])
     parts = [_with_weights(design, each) for each in parts]
     parts += [np.bincount(labels, each).astype(float) for labels in clusterings for each in parts]
-    return min(map(effective_count, parts))
+    return min(most, *map(effective_count, parts))
+
+
+def _rows_of_thin_instruments(leverage: FloatArray) -> float:
+    """Return how many normal scores would inflate a Wald statistic as much as these rows do.
+
+    A cell of ``m`` rows, each of leverage ``1 / m``, adds ``2 / (m - 3)`` to the statistic's mean.
+    For three rows or fewer that is infinite, and ten times the leading term is taken.
+    """
+    excess = thresholds.HEAVY_TAILS * leverage**2 / np.maximum(1 - 3 * leverage, 0.1)
+    return float(leverage.sum() ** 2 / (excess.sum() or 1.0))
 
 
 def _with_weights(design: Design, parts: FloatArray) -> FloatArray:
