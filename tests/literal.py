@@ -21,6 +21,15 @@ def same_cluster(labels):
     return 1.0 * (labels[:, None] == labels)
 
 
+def range_power(matrix, power):
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > 1e-8
+    return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
+
+
+RESIDUAL_POWERS = {"HC2": -0.5, "HC3": -1, "CR2": -0.5, "CR3": -1}
+
+
 def score_variance(scores, cov_type, groups=None, maxlags=None):
     n, width = scores.shape
     if cov_type == "cluster":
@@ -68,6 +77,12 @@ class Literal:
             return delta, variance * np.linalg.inv(A)
         if cov_type == "jackknife":
             return delta, self.jn2sls()[1]
+        if cov_type in RESIDUAL_POWERS:
+            T = P @ X if scores is None else scores
+            same = same_cluster(keywords.get("groups", np.arange(n)))
+            scaling = range_power((self.I - projector(T)) * same, RESIDUAL_POWERS[cov_type])
+            scores = T * (scaling @ e)[:, None]
+            return delta, sandwich(A, scores.T @ same @ scores)
         if cov_type not in ("bekker", "cse"):
             scores = (P @ X if scores is None else scores) * e[:, None]
             if cov_type == "hte":

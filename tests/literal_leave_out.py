@@ -1,17 +1,30 @@
 """The leave-out estimators and tests, written out with n x n matrices."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
+from scipy import integrate, linalg, optimize
 
-from tests.literal import sandwich
+from tests.literal import range_power, sandwich
 
 
-def range_power(matrix, power):
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-8
-    return vectors[:, kept] * values[kept] ** power @ vectors[:, kept].T
+def mixture_pvalue(statistic, a, noncentralities):
+    """Return P(|sum a (chi2 - 1)| >= |statistic|), by inverting the characteristic function."""
+    spread = np.sqrt(a**2 @ (2 + 4 * noncentralities))
+    a, size = a / spread, abs(statistic) / spread
+
+    def characteristic(t):
+        z = 1 - 2j * a * t
+        return np.exp((1j * t * a * (noncentralities / z - 1) - np.log(z) / 2).sum()).real
+
+    near = integrate.quad(lambda t: characteristic(t) * size * np.sinc(size * t / np.pi), 0, 1)[0]
+    pieces = np.linspace(1, 200, 100)
+    far = sum(
+        integrate.quad(lambda t: characteristic(t) * np.sin(size * t) / t, *ends)[0]
+        for ends in pairwise(pieces)
+    )
+    return 1 - 2 / np.pi * (near + far)
 
 
 class LeaveOut:
@@ -51,6 +64,24 @@ class LeaveOut:
     def score_statistic(self, beta):
         T, _, _, V = self.score(beta)
         return T @ np.linalg.solve(V, T)
+
+    def restricted_mixture(self, beta):
+        """Return T, and the weights and noncentralities of the restricted score's distribution."""
+        Z, x = linalg.orth(self.H, rcond=1e-8), self.centred[:, 1]
+        e, half = self.centred @ [1, -beta], np.eye(Z.shape[1]) / 2
+        u, v = (self.inflation @ self.model.M @ each for each in (e, x))
+        scores = self.members.T @ np.hstack([Z * u[:, None], Z * v[:, None]])
+        L = np.linalg.cholesky(scores.T @ scores)
+        a, U = np.linalg.eigh(L.T @ np.kron([[0, 1], [1, 0]], half) @ L)
+        eta = U.T @ np.linalg.solve(L, np.append(Z.T @ e, Z.T @ x))
+
+        def nearest(point):
+            poles = np.array([-1 / a.max(), -1 / a.min()]) * (1 - 1e-12)
+            root = optimize.brentq(lambda k: a @ (point / (1 + k * a)) ** 2, *poles, xtol=1e-15)
+            return point / (1 + root * a)
+
+        m, of_noise = nearest(eta), nearest(np.ones(len(a)))
+        return e @ self.G @ x, a, m**2 * max(0, 1 - (a**2 @ of_noise**2) / (a**2 @ m**2))
 
     def _with_controls(self, beta, jacobian, scores, variance):
         """Return all coefficients and their covariance, given the slopes' scores."""

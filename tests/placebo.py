@@ -310,17 +310,22 @@ def some_draws(cell, tests, seeds):
     return rows
 
 
-def simulate(names=tuple(LAYOUTS), stages=STAGES, n_jobs=-1):
+def rates_of(rows):
     """Return each test's draws, and the shares that reject and that reject without a warning."""
     keys = ["layout", "clustered", "scenario", "fit", "kind", "method"]
+    seen = pd.DataFrame(rows, columns=[*keys, "rejects", "unwarned"]).groupby(keys, sort=False)
+    return seen.mean().assign(draws=seen.size())
+
+
+def simulate(names=tuple(LAYOUTS), stages=STAGES, n_jobs=-1):
+    """Return the `rates_of` all tests, with more draws for those that come near the limit."""
     pending = dict.fromkeys(product(names, (False, True), SCENARIOS))
     rows, done = [], 0
     for draws, least_rate in stages:
         batches = np.array_split(np.arange(done, draws), -(-(draws - done) // 50))
         tasks = (delayed(some_draws)(*each, seeds) for each in pending.items() for seeds in batches)
         rows += [row for some in Parallel(n_jobs)(tasks) for row in some]
-        seen = pd.DataFrame(rows, columns=[*keys, "rejects", "unwarned"]).groupby(keys, sort=False)
-        rates, pending = seen.mean().assign(draws=seen.size()), {}
+        rates, pending = rates_of(rows), {}
         for key, rate in rates.loc[rates["draws"] == draws, "unwarned"].items():
             is_doubtful = rate >= least_rate and key[-1] != "power"
             if is_doubtful or (not done and key[3:] in RECOMMENDED):

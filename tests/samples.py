@@ -73,7 +73,9 @@ VARIANTS = {
     "gmm": [{}, {"steps": 3}],
     "jcue": [{}, {"start": "tsls"}],
 }
-COV_KWDS = {"cluster": {"groups": "cluster"}, "HAC": {"maxlags": 3}}
+COV_KWDS = {name: {"groups": "cluster"} for name in ("cluster", "CR2", "CR3")} | {
+    "HAC": {"maxlags": 3}
+}
 MODELS = ivjack.HFUL.estimators
 ESTIMATORS = {name: VARIANTS.get(name, [{}])[0] for name in MODELS}
 """Each estimator with the options that it cannot do without."""

@@ -67,6 +67,8 @@ if hasattr(ivjack, "feful"):  # format 1 is older
 if hasattr(ivjack, "sensitivity"):  # and so are formats 2 to 5
     UNCOUNTED = {"groups": "shift", "count_nested": False}
     CASES["uncounted"] = by_formula("tsls", absorb="shift", cov_type="hte", cov_kwds=UNCOUNTED)
+if hasattr(ivjack, "Finding"):  # and format 6
+    CASES["scaled"] = by_formula("tsls", absorb="b", cov_type="CR2", cov_kwds={"groups": "shift"})
 
 
 def numbers(results, has_data):

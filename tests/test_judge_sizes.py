@@ -164,5 +164,5 @@ def test_the_scores_worst_size_in_the_normal_limit(count, worst):
 def test_the_size_grid():
     rates = size_grid.rates(size_grid.simulate(size_grid.DRAWS))
     assert len(rates) == 192
-    assert rates["unwarned"].max() <= 0.08
+    assert rates["auto rejects"].max() <= 0.08
     assert rates[["ujive", "feful"]].max(axis=None) <= 0.10

@@ -90,6 +90,36 @@ def test_census_with_1530_instruments(public_data):
     assert len(results.summary().as_text().splitlines()) < 25
 
 
+def test_census_against_the_leave_three_out_set_of_yap(public_data):
+    """Table 4 of "Inference with many weak instruments and heterogeneity" keeps cells of four rows
+    or more. Its set comes from another variance, so the ends agree only roughly."""
+    census = public_data("ak80")
+    census = census[census.groupby(["yob", "sob", "qob"])["lwage"].transform("size") >= 4]
+    results = ivjack.ujive(AK1530, census, absorb="yob:sob")
+    assert (results.nobs, round(estimate(results), 3)) == (329_428, 0.103)
+    assert_allclose(results.conf_set("jackknife_score").intervals, [[0.022, 0.210]], atol=0.003)
+    assert results.bse.iloc[-1] / error(results, cov_type="many") == approx(1.35, abs=0.005)
+    (finding,) = (each for each in results.findings if each.code == "tighter_errors")
+    assert "35%" in finding.message and 'cov_type="many"' in finding.remedy
+
+
+@pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
+def test_cluster_jackknife_against_clusteriv(public_data):
+    """The frozen values in the tests of the R package clusterIV 0.2.0."""
+    results = ivjack.ujive("y ~ [x ~ C(jud)]", public_data("small/clusteriv"), groups="cl")
+    test = results.test_coef(0.7, "jackknife_ar", form="corrected")
+    assert (test.statistic, test.pvalue) == approx((0.27809263952029956, 0.31813067735592687))
+    region = results.conf_set("jackknife_ar", form="corrected")
+    assert_allclose(region.intervals, [[0.545893216, 0.906348378]], atol=1e-9)
+
+
+def test_fejiv_against_the_formula_of_stata(public_data):
+    """Stata's fejiv has the error 0.180236, from another variance formula."""
+    results = ivjack.fejiv("Y ~ [X ~ C(group)]", public_data("small/mwivhet"), absorb="groupW")
+    assert estimate(results) == approx(0.0843222752, abs=1e-10)
+    assert results.bse.iloc[-1] == approx(0.188977, abs=1e-6)
+
+
 def test_bail(public_data):
     def run(name, **options):
         return getattr(ivjack, name)(BAIL, public_data("stevenson"), absorb="bailDate", **options)

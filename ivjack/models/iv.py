@@ -15,7 +15,7 @@ from ivjack.exceptions import REMOVED, give, listing, needs_rows
 from ivjack.formula import variables_from_arrays
 from ivjack.formula.from_formula import DATA_OPTIONS
 from ivjack.formula.values import is_partitioned
-from ivjack.inference.covariance import Covariance, usual_meaning
+from ivjack.inference.covariance import CLUSTER, Covariance, usual_meaning
 from ivjack.inference.efficient import fits_each_cluster
 from ivjack.inference.kclass import invert_moments
 from ivjack.inference.sandwich import Errors, without_rounding
@@ -355,7 +355,7 @@ class IVModel(BaseModel):
         """Say what to do with clusters, to someone who passed them in a way that fails."""
         if any(option.name == "groups" for option in cls.own_options()):
             return "Pass the clusters as groups=: it leaves them out, and its errors follow them."
-        if "cluster" in cls.cov_types:
+        if CLUSTER.name in cls.covariances:
             return (
                 'For clustered errors pass cov_type="cluster" and cov_kwds={"groups": ...}; ujive '
                 "and feful take groups=, and leave out whole clusters."
@@ -366,7 +366,7 @@ class IVModel(BaseModel):
         return {}
 
     def _errors(self, cov_type: str, cov_kwds: dict[str, object]) -> Errors:
-        if "groups" in cov_kwds and "cluster" not in self.cov_types:
+        if "groups" in cov_kwds and CLUSTER.name not in self.covariances:
             raise ValueError(f"{self.title} takes no groups in cov_kwds. {self._for_clusters()}")
         return Errors.read(self.covariance(cov_type), cov_kwds, self.design)
 

@@ -156,5 +156,5 @@ class Assessment(Fit):
         rows = other_rows(self, test.joint.following)
         if rows and rows in self.strength.remark:
             rows = "It uses those rows too"
-        remark = ". ".join(filter(None, [test.choice.remark, rows]))
+        remark = ". ".join(filter(None, [f"It {test.choice.on_effects}", rows]))
         return " ".join([f"Use {call}. {remark}.", *map(str, cautions)])

@@ -27,11 +27,14 @@ class Choice(NamedTuple):
         return self.no_valid_test or self.test.obstacle()
 
     @property
-    def remark(self) -> str:
-        effects = "allows unequal effects"
+    def on_effects(self) -> str:
         if self.test.assumes_constant_effect:
-            effects = "assumes a constant effect"
-        return f'"auto" chose {self.method}, for {self.reason}; it {effects}'
+            return "assumes a constant effect"
+        return "allows unequal effects"
+
+    @property
+    def remark(self) -> str:
+        return f'"auto" chose {self.method}, for {self.reason}; it {self.on_effects}'
 
 
 def is_offered(design: Design, errors: Errors) -> bool:
