@@ -67,14 +67,14 @@ def test_auto_avoids_an_ar_test_that_can_never_reject():
     assert not results.conf_set("ar").is_bounded
     region = results.conf_set("auto")
     assert (region.method, region.is_bounded) == ("jackknife_ar", True)
-    assert "12 clusters are too few to trust Wald" in advice(results)
+    assert "12 clusters are few, so a Wald test" in advice(results)
 
 
 def test_auto_warns_where_its_constant_effect_matters():
     design = Judges(900, 8, 1, 0.4, truth=0.0, effect_spread=1.0, binary=False)
     messages, remarks = [], []
     for seed in range(30):
-        results = fit("ujive", design, seed)
+        results = fit("hful", design, seed)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             results.test_coef(0, "auto")
@@ -147,7 +147,7 @@ def test_estimators_that_need_a_constant_effect_say_when_it_is_rejected(name):
     assert "constant effect" not in advice(fit(name, design))
     text = advice(fit(name, replace(design, effect_spread=1.0)))
     assert "assumes a constant effect" in text
-    assert text.endswith("use UJIVE (ujive).")
+    assert text.endswith("Use UJIVE (ujive).")
 
 
 @pytest.mark.parametrize(("name", "n"), [("hful", 1080), ("jive", 4000)])

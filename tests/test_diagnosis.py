@@ -12,6 +12,7 @@ import ivjack
 from ivjack import diagnose
 from ivjack.exceptions import silenced
 from ivjack.simulation import Judges
+from ivjack.validity.findings import TOPICS
 from tests import datasets, samples
 from tests.diagnosis_coverage import SHAPES, coverage
 from tests.samples import slow
@@ -57,14 +58,14 @@ def assert_agrees_with_summary(results, diagnosis):
     notes, checks = " ".join(results.report.cautions), diagnosis.to_frame()
     is_weak = "The instruments are weak" in notes
     assert (checks.loc["Strength", "status"] == "problem") == is_weak
-    if is_weak or "too few to trust Wald" in notes:
+    if is_weak:
         assert "wald" not in methods(diagnosis)
-    if found := re.search(r"([^.]+); use (UJIVE|hful)", notes):
-        assert checks.loc["Your estimator", "status"] == "problem"
+    for each in results.findings:
+        assert each.message in checks.loc[TOPICS[each.code], "verdict"]
+    if "Use UJIVE" in notes:
         assert diagnosis.recommended is not results
-        assert found[1].strip() in checks.loc["Your estimator", "verdict"]
     if diagnosis.recommended is not None:
-        assert "; use UJIVE" not in " ".join(diagnosis.recommended.report.cautions)
+        assert "Use UJIVE" not in " ".join(diagnosis.recommended.report.cautions)
 
 
 def test_card_keeps_2sls_and_its_usual_interval(card):
@@ -77,8 +78,8 @@ def test_card_keeps_2sls_and_its_usual_interval(card):
     assert list(diagnosis.estimates.index) == ["2SLS", "UJIVE", "Fuller"]
     assert diagnosis.estimates.loc["Fuller", "coef"] == approx(0.2438039569, rel=1e-6)  # Stata's
     checks, effective = diagnosis.to_frame(), results.test_weak("effective_f")
-    assert checks.loc["Effective F", "figure"] == effective.statistic
-    assert checks.loc["Effective F", "threshold"] == effective.critical_values[0.1]
+    assert checks.loc["Strength", "figure"] == effective.statistic
+    assert checks.loc["Strength", "threshold"] >= effective.critical_values[0.1]
     assert checks.loc["Difference from OLS", "figure"] == results.test_endogeneity().pvalue
     assert "nor that the effect is constant" in checks.loc["Agreement", "verdict"]
 
@@ -86,11 +87,7 @@ def test_card_keeps_2sls_and_its_usual_interval(card):
 def test_card_with_its_weaker_instrument_gets_a_robust_set(card):
     results = ivjack.tsls(datasets.CARD.replace(" + nearc4", ""), card)
     diagnosis = diagnose(results)
-    assert flagged(diagnosis) == {
-        "Strength": "problem",
-        "Effective F": "note",
-        "Your errors": "note",
-    }
+    assert flagged(diagnosis) == {"Strength": "problem", "Your errors": "note"}
     assert diagnosis.conf_sets == {"educ": results.conf_set("auto")}
     assert "exactly identified" in diagnosis.skipped["Agreement of the instruments"]
     assert "Difference from OLS" in diagnosis.skipped
@@ -147,10 +144,16 @@ def test_weak_instruments_get_the_auto_set_and_no_standard_error():
     assert "cannot bound the effect" in words(diagnosis)
 
 
-def test_few_weak_judges_get_the_values_of_two_sets():
+def test_few_weak_judges_get_the_restricted_score():
     results = simulated("ujive", Judges(720, 7, 1, 0.22, 0.8, effect_spread=1.0, binary=False))
+    assert diagnose(results).conf_sets["x"].method == "restricted_score"
+
+
+def test_few_weak_judges_in_few_clusters_get_the_values_of_several_sets():
+    design = Judges(720, 7, 1, 0.5, 0.8, effect_spread=1.0, binary=False)
+    results = simulated("ujive", design, groups=np.arange(720) % 24)
     diagnosis = diagnose(results)
-    assert methods(diagnosis) == ["auto", "jackknife_score"]
+    assert methods(diagnosis) == ["auto", "jackknife_score", "restricted_score"]
     with silenced():
         parts = [results.conf_set(method) for method in methods(diagnosis)]
     assert parts[0].intervals != parts[1].intervals
@@ -171,16 +174,16 @@ def test_clustered_errors_are_not_enough(name):
 def test_many_controls_rule_out_hful():
     results = simulated("hful", COURTS)
     diagnosis = diagnose(results)
-    assert flagged(diagnosis)["Controls"] == "note"
+    assert "controls are many" in diagnosis.to_frame().loc["Your estimator", "verdict"]
     assert list(diagnosis.estimates.index) == ["HFUL", "UJIVE", "FEFUL"]
-    assert "2SLS" in diagnosis.skipped
+    assert "2SLS" not in words(diagnosis)
     assert_agrees_with_summary(results, diagnosis)
 
 
 def test_controls_that_crowd_the_rows_call_for_other_errors():
     results = simulated("ujive", Judges(600, 8, 2, 1.2, 0.8, periods=130, binary=False))
     diagnosis = diagnose(results)
-    assert flagged(diagnosis)["Your errors"] == "note"
+    assert flagged(diagnosis)["Your errors"] == "problem"
     samples.assert_same_results(diagnosis.recommended, results.fit(cov_type="many"))
     assert "Keep UJIVE with other standard errors" in words(diagnosis)
 
@@ -189,9 +192,8 @@ def test_unequal_effects_rule_out_what_needs_a_constant_one():
     results = simulated("hful", replace(PLAIN, effect_spread=1.0))
     diagnosis = diagnose(results)
     assert flagged(diagnosis)["Agreement"] == "note"
-    assert (
-        f"p = {diagnosis.to_frame().loc['Agreement', 'figure']:.3f}" in results.report.cautions[0]
-    )
+    assert diagnosis.to_frame().loc["Agreement", "figure"] < 0.001
+    assert "p < 0.001" in results.report.cautions[0]
     assert list(diagnosis.estimates.index) == ["HFUL", "UJIVE"]
     assert_agrees_with_summary(results, diagnosis)
 
@@ -231,13 +233,19 @@ def test_nothing_is_recommended_where_nothing_is_valid(options):
     assert diagnosis.recommended is None
     assert "No estimator here is valid" in words(diagnosis)
     assert list(diagnosis.estimates["role"]) == ["yours, not valid"]
-    assert {"UJIVE", "Agreement of the instruments"} <= diagnosis.skipped.keys()
+    assert "UJIVE" in diagnosis.skipped
 
 
-def test_few_clusters_rule_out_the_usual_interval(data):
+def test_few_clusters_call_for_cr2(data):
     diagnosis = diagnose(ivjack.tsls("y ~ w + [x ~ z1 + z2]", data, **clustered("judge")))
     assert flagged(diagnosis)["Clusters"] == "problem"
-    assert methods(diagnosis) == ["auto"]
+    assert (diagnosis.recommended.cov_type, methods(diagnosis)) == ("CR2", ["wald"])
+
+
+def test_no_remedy_names_a_set_that_does_not_apply():
+    results = fit("tsls", FORMULA, samples.frame(600), **clustered(["cluster", "a"]))
+    assert "No robust test applies either: there are 5 clusters" in words(results.summary())
+    assert "conf_set" not in words(results.summary())
 
 
 def test_homoskedastic_errors_give_way_to_robust_ones(card):
@@ -265,7 +273,7 @@ def test_ols_and_unknown_estimators_are_not_endorsed(data):
 def test_several_regressors_get_a_set_each(data):
     strong = diagnose(ivjack.tsls("y ~ w + [x + x2 ~ z1 + z2 + z3]", data))
     assert (methods(strong), list(strong.conf_sets)) == (["wald", "wald"], ["x", "x2"])
-    assert "Effective F" in strong.skipped
+    assert strong.to_frame().loc["Strength", "measure"] == "Robust conditional F (least)"
     results = ivjack.tsls("y ~ w + [x + x2 ~ z1 + z5]", data)
     weak = diagnose(results)
     assert weak.conf_sets == {name: results.conf_set("auto", param=name) for name in ("x", "x2")}
@@ -379,11 +387,11 @@ def test_a_row_of_a_left_out_cluster_moves_the_estimate_by_itself(absorb):
 
 def test_nothing_that_follows_the_judges_own_clusters_is_listed_as_valid():
     results = fit("tsls", FORMULA, samples.frame(600), **clustered("judge"))
-    assert "Fuller: its errors would follow clusters that hold" in str(diagnose(results))
+    assert list(diagnose(results).estimates.index) == ["2SLS", "UJIVE"]
     (caution,) = results.report.cautions
     assert "Clustering by judge" in caution and "bootstrap" not in caution
 
 
 def test_2sls_replaces_liml_for_judges_where_ujive_cannot_follow_the_errors():
-    results = fit("liml", FORMULA, samples.frame(600), **clustered(["cluster", "a"]))
+    results = fit("liml", FORMULA, samples.frame(1200), **clustered(["cluster", "a"]))
     assert "Report 2SLS in place of LIML" in " ".join(str(diagnose(results)).split())

@@ -173,8 +173,9 @@ def test_each_move_names_the_regressor_that_moves_most(data):
     formula, options = "y ~ w + [x + x2 ~ z1 + z2 + z3]", clustered("judge")
     results = fit("liml", formula, data, **options)
     without = refitted("liml", formula, data, "judge", options)[["x", "x2"]]
-    sizes = ((without - results.params) / results.bse).abs().stack().dropna()
-    most = diagnose(results).influence.query("unit == 'judge'").iloc[0]
+    diagnosis = diagnose(results)
+    sizes = ((without - results.params) / diagnosis.recommended.bse).abs().stack().dropna()
+    most = diagnosis.influence.query("unit == 'judge'").iloc[0]
     assert (most["label"], most["regressor"]) == sizes.idxmax()
     assert abs(most["in_se"]) == approx(sizes.max(), rel=1e-3)
 

@@ -67,7 +67,8 @@ def statistics(formula, data, **options):
     results = ivjack.tsls(formula, data, **options)
     stages = (results.first_stage(), results.reduced_form())
     tests = [results.test_weak("kleibergen_paap"), results.test_overid("hansen")]
-    tests += [results.test_coef(0.4, "ar", residuals=r) for r in ("restricted", "unrestricted")]
+    with ivjack.exceptions.silenced():  # a rejection is checked against another test
+        tests += [results.test_coef(0.4, "ar", residuals=r) for r in ("restricted", "unrestricted")]
     by_stage = [stage.diagnostics[["robust_f", "effective_f"]].to_numpy() for stage in stages]
     return np.concatenate([*map(np.ravel, by_stage), [test.statistic for test in tests]])
 

@@ -165,12 +165,13 @@ def test_names_stay_text(data):
     [
         (HahnHausmanKuersteiner(500, 3, 0.5), "tsls", {}, None),
         (HahnHausmanKuersteiner(500, 30, 0.3), "hful", {}, None),
-        (HahnHausmanKuersteiner(500, 3, 0.001), "hful", {}, "chose robust_clr"),
-        (HahnHausmanKuersteiner(500, 30, 0.001), "hful", {}, "chose jackknife_score"),
-        (HahnHausmanKuersteiner(500, 30, 0.3), "tsls", {}, "biased towards OLS; use hful"),
+        (HahnHausmanKuersteiner(500, 3, 0.001), "hful", {}, "It assumes a constant effect"),
+        (HahnHausmanKuersteiner(500, 30, 0.001), "hful", {}, "It allows unequal effects"),
+        (HahnHausmanKuersteiner(500, 30, 0.3), "tsls", {}, "biases 2SLS towards OLS. Use UJIVE"),
         (HahnHausmanKuersteiner(500, 30, 0.3), "liml", {"cov_type": "nonrobust"}, "too small"),
         (HausmanEtAl(3000, 30, 100, 1.38), "liml", {}, "Heteroskedasticity biases LIML"),
-        (HahnHausmanKuersteiner(500, 3, 0.5), "jn2sls", {}, "10% to 40%"),
+        (HahnHausmanKuersteiner(500, 3, 0.5), "jn2sls", {}, None),
+        (HahnHausmanKuersteiner(500, 30, 0.3), "jn2sls", {}, "10% to 40%"),
     ],
 )
 def test_summary_says_when_not_to_trust_the_interval(design, name, options, advice):

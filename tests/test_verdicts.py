@@ -27,6 +27,7 @@ from ivjack.studies.diagnosis import checks
 from ivjack.validity import thresholds
 from ivjack.validity.findings import TOPICS
 from tests.samples import slow
+from tests.solvers import forced
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivjack.exceptions.IVJackWarning")
 JUDGES = "y ~ [x ~ C(judge)]"
@@ -142,10 +143,16 @@ def test_the_bounds_for_large_data_give_the_exact_verdict(seed, monkeypatch):
 def every_check():
     """Yield each function of the rules, and of the page's rows, with its module."""
     names = [each.name for each in pkgutil.iter_modules(validity.__path__, "ivjack.validity.")]
+    names.remove("ivjack.validity.fit")  # which holds declarations
     for module in [*map(importlib.import_module, names), checks]:
         for name, function in inspect.getmembers(module, inspect.isfunction):
             if function.__module__ == module.__name__:
                 yield pytest.param(function, id=f"{module.__name__.split('.')[-1]}.{name}")
+
+
+def with_sampled_leverages(fit):
+    with forced("sampled"):
+        return fit().findings
 
 
 def uses():
@@ -171,6 +178,16 @@ def uses():
         lambda: ivjack.ujive(JUDGES, many),
     ]
     yield from (lambda fit=fit: ivjack.diagnose(fit()) for fit in fits)
+    yield lambda: ivjack.leniency(fits[-1]())
+    yield lambda: ivjack.many_covariates("y ~ x + C(judge)", many, target="x").summary()
+    yield (
+        lambda: (
+            ivjack.TSLS(few["y"], few["x"], pd.get_dummies(few["judge"], dtype=float))
+            .fit()
+            .findings
+        )
+    )
+    yield lambda: with_sampled_leverages(fits[3])
     yield lambda: ivjack.compare(JUDGES, few, ["tsls", "hful"]).summary()
     yield lambda: fits[0]().test_coef(5, "bootstrap", reps=99, seed=0)
     for fit in (fits[0], fits[3], fits[-1]):

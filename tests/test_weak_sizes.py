@@ -122,7 +122,7 @@ def test_a_summary_says_when_its_errors_are_too_small():
     def cautions(**study):
         return " ".join(Study(strength=10 * STRONG, **study).fit(0).report.cautions)
 
-    assert '"bootstrap"' in cautions(clusters=12) and '"HC1"' in cautions(effects=200)
+    assert '"bootstrap"' in cautions(clusters=12) and '"HC2"' in cautions(effects=200)
     assert cautions(clusters=100) == cautions() == ""
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ivjack.design.leave_out import BY_JUDGE
-from ivjack.exceptions import NotApplicable
+from ivjack.exceptions import NotApplicable, as_clause
 from ivjack.inference.covariance import CR2, HC2, MANY
 from ivjack.inference.reference import Reference
-from ivjack.validity import agreement, clusters, controls, judges, thresholds
+from ivjack.validity import agreement, automatic, clusters, controls, judges, thresholds
 from ivjack.validity.estimator_rules import has_many_instruments
 from ivjack.validity.findings import Finding
 from ivjack.validity.fit import Fit
@@ -20,7 +20,7 @@ def findings(fit: Fit, are_defined: bool, is_biased: bool) -> list[Finding]:
     found = [*_of_clusters(fit), *_too_small(fit)]
     if not are_defined:
         message = "The variance estimate is not positive, so a standard error is undefined."
-        found.append(Finding("undefined_errors", "problem", message, 'Use conf_set("auto").'))
+        found.append(Finding("undefined_errors", "problem", message, _robust_set(fit)))
     if not is_biased:
         found += [*_assumptions(fit)][:1] + _tighter(fit)
     hooks = fit.estimator.cautions(fit.errors)
@@ -36,6 +36,15 @@ def scaled_covariance(fit: Fit) -> str | None:
         return None
     name = CR2.name if errors.clusters else HC2.name
     return name if name in fit.estimator.covariances else None
+
+
+def _robust_set(fit: Fit) -> str:
+    """Name the robust set, unless it is known not to apply."""
+    try:
+        reason = automatic.choose(fit).obstacle() if fit.has_quick_tests else None
+    except NotApplicable as refusal:
+        reason = as_clause(refusal)
+    return f"No robust test applies either: {reason}." if reason else 'Use conf_set("auto").'
 
 
 def _of_clusters(fit: Fit) -> Iterator[Finding]:
@@ -55,10 +64,11 @@ def _of_clusters(fit: Fit) -> Iterator[Finding]:
     if (units := clusters.too_few_units(reference, 1, of_slopes=True)) is None:
         return
     message = f"{units} are few, so a Wald test can reject a true null too often."
-    remedy = 'Use conf_set("auto").'
     if scaled := scaled_covariance(fit):
         adjusted = "" if errors.clusters else ' and cov_kwds={"dfadjust": True}'
         remedy = f'Fit with cov_type="{scaled}"{adjusted}, or use the method "bootstrap".'
+    else:
+        remedy = _robust_set(fit)
     code = "few_clusters" if errors.clusters else "few_informative_rows"
     yield Finding(code, "problem", message, remedy)
 
