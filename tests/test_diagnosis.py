@@ -96,40 +96,45 @@ def test_card_with_its_weaker_instrument_gets_a_robust_set(card):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("formula", [datasets.AK30, datasets.AK180])
+@pytest.mark.ci
 def test_the_census_has_too_many_instruments_for_2sls(public_data, formula):
     data = public_data("ak80")
     diagnosis = diagnose(ivjack.tsls(formula, data))
-    expected = {"Instruments": "note", "Your estimator": "problem", "Your errors": "note"}
+    expected = {"Your estimator": "problem", "Your errors": "note"}
     assert flagged(diagnosis) == expected
-    assert list(diagnosis.estimates.index) == ["2SLS", "UJIVE", "HFUL"]
+    assert list(diagnosis.estimates.index) == ["2SLS", "UJIVE", "HFUL", "FEFUL"]
     assert (diagnosis.recommended.model.key, methods(diagnosis)) == ("ujive", ["auto"])
     results = ivjack.hful(formula, data)
     diagnosis = diagnose(results)
-    assert flagged(diagnosis) == {"Instruments": "note", "Your estimator": "note"}
-    assert diagnosis.recommended is results
-    assert "HFUL needs a constant effect" in words(diagnosis)
+    # Quarter by year is one set of categories, as judges by year are.
+    is_like_judges = formula == datasets.AK30
+    assert flagged(diagnosis) == ({"Your estimator": "note"} if is_like_judges else {})
+    assert (diagnosis.recommended is results) != is_like_judges
+    assert is_like_judges or "HFUL needs a constant effect" in words(diagnosis)
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_the_patents_need_ujive(public_data):
     results = ivjack.tsls(datasets.PATENTS, public_data("fhl"), absorb="ind_year")
     diagnosis = diagnose(results)
-    notes = ["Instruments", "Controls", "Leverage", "Agreement", "Your errors"]
+    notes = ["Leverage", "Agreement", "Your errors"]
     assert flagged(diagnosis) == {**dict.fromkeys(notes, "note"), "Your estimator": "problem"}
     assert diagnosis.recommended.params["dallowed"] == approx(0.3296980188)
     assert diagnosis.conf_sets["dallowed"].intervals == [approx((0.140947, 0.515955), abs=1e-6)]
-    assert {"HFUL", "FEFUL", "Effective F"} <= diagnosis.skipped.keys()
+    assert list(diagnosis.estimates.index) == ["2SLS", "UJIVE"]
     assert "UJIVE drops 1,920 rows" in words(diagnosis)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ujive", "hful"])
+@pytest.mark.ci
 def test_the_bail_data_need_ujive_and_lean_on_one_judge(public_data, name):
     data = public_data("stevenson")
     diagnosis = diagnose(fit(name, datasets.BAIL, data, absorb="bailDate"))
     faults = {"Your estimator": "problem", "Your errors": "note"} if name == "hful" else {}
-    assert flagged(diagnosis) == {"Controls": "note", "Influence": "note", **faults}
-    assert (diagnosis.recommended.model.key, methods(diagnosis)) == ("ujive", ["wald"])
+    assert flagged(diagnosis) == {"Influence": "note", **faults}
+    assert (diagnosis.recommended.model.key, methods(diagnosis)) == ("ujive", ["auto"])
     most = diagnosis.influence.query("unit == 'judge_pre'").iloc[0]
     rest = fit("ujive", datasets.BAIL, data[data["judge_pre"] != most["label"]], absorb="bailDate")
     assert most["without"] == approx(rest.params["jail3"], abs=0.02 * abs(most["change"]))
@@ -201,7 +206,7 @@ def test_unequal_effects_rule_out_what_needs_a_constant_one():
 @pytest.mark.slow
 def test_judges_that_seem_to_agree_still_get_ujive():
     diagnosis = diagnose(simulated("hful", PLAIN))
-    assert flagged(diagnosis) == {"Instruments": "note", "Your estimator": "note"}
+    assert flagged(diagnosis) == {"Your estimator": "note"}
     assert diagnosis.recommended.model.key == "ujive"
 
 

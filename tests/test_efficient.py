@@ -123,6 +123,7 @@ def fit_exponential(sample, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_bias_and_size_for_an_exponential_mean():
     fits = [fit_exponential(exponential_sample(seed)) for seed in range(400)]
     assert all(each.converged for each in fits)

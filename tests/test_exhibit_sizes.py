@@ -18,6 +18,7 @@ COMPLETE = [name for name in COVARIATES if name not in ("patchy", "twin")]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.ci
 def test_size_and_power(name):
     study = STUDIES[name]
     size = study.rejections(REPS)
@@ -34,6 +35,7 @@ def test_size_and_power(name):
 @pytest.mark.parametrize(
     "study", [replace(SMALL, judges=200, periods=5), replace(SMALL, judges=200, strictness=0.0)]
 )
+@pytest.mark.ci
 def test_the_balance_statistic_has_the_mean_of_its_distribution(study):
     """A variance that counted noise times noise twice would halve it for irrelevant judges."""
     tests = [ivjack.balance(study.fit(seed), COMPLETE).joint for seed in range(600)]
@@ -46,6 +48,7 @@ def test_the_balance_statistic_has_the_mean_of_its_distribution(study):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("judges", "cases"), [(200, 5), (20, 100)])
+@pytest.mark.ci
 def test_the_error_of_a_subgroups_slope(judges, cases):
     """The judges stay the same, since the slope itself depends on them."""
     rng, judge, rows = np.random.default_rng(0), np.arange(judges).repeat(cases), []
@@ -64,6 +67,7 @@ def test_the_error_of_a_subgroups_slope(judges, cases):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_balance_with_two_kinds_of_cluster():
     study, pvalues = replace(LARGE, judges=60, cases=30, periods=10), []
     errors = {"cov_type": "cluster", "cov_kwds": {"groups": ["judge", "cell"]}}

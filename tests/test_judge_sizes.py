@@ -43,6 +43,7 @@ def assert_at_most_nominal(rates, reps=REPS):
 
 @pytest.mark.parametrize("design", [ROWS, SHIFTS], ids=["rows", "shifts"])
 @pytest.mark.slow
+@pytest.mark.ci
 def test_strong_instruments(design):
     def observe(results):
         groups = results.model.groups
@@ -65,6 +66,7 @@ def test_strong_instruments(design):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_fejiv_and_the_clustered_covariance_where_judges_have_many_shifts():
     def observe(results):
         clustered = results.fit(cov_type="cluster")
@@ -80,6 +82,7 @@ def test_fejiv_and_the_clustered_covariance_where_judges_have_many_shifts():
     ids=["rows", "binary, shifts"],
 )
 @pytest.mark.slow
+@pytest.mark.ci
 def test_irrelevant_instruments(design):
     def observe(results):
         tests = [results.test_coef(0, method) for method in ("jackknife_score", "jackknife_ar")]
@@ -91,6 +94,7 @@ def test_irrelevant_instruments(design):
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_only_ujive_and_its_score_allow_for_unequal_effects():
     def observe(results):
         return {
@@ -130,6 +134,7 @@ def test_classical_tests_allow_for_many_controls_under_homoskedasticity():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_the_joint_score_test():
     pvalues = []
     for seed in range(REPS):

@@ -26,7 +26,7 @@ def test_patents_without_their_art_units_are_weak():
     results = patents(groups="gau")
     assert (results.strength.statistic, results.nobs) == (approx(1.78, abs=0.005), 7800)
     assert {"weak_instruments", "many_rows_dropped"} <= codes(results)
-    assert results.conf_set("auto").intervals == ((-np.inf, np.inf),)
+    assert results.conf_set("auto").intervals == [(-np.inf, np.inf)]
     assert_no_contradiction(results)
 
 
@@ -61,7 +61,8 @@ def test_bail_days_span_the_shifts_so_that_cr2_is_named():
     assert 'cov_type="CR2"' in finding(results, "errors_too_small").remedy
     scaled = ivjack.diagnose(results).recommended
     assert scaled.cov_type == "CR2"
-    assert (results.bse["jail3"], scaled.bse["jail3"]) == approx((0.080, 0.100), abs=0.002)
+    # Each day's effect takes a third of its three shifts' variance.
+    assert (results.bse["jail3"] / scaled.bse["jail3"]) ** 2 == approx(2 / 3, abs=0.02)
 
 
 @pytest.mark.ci

@@ -13,6 +13,7 @@ import ivjack
 from ivjack.exceptions import NotApplicable, UnequalEffectsWarning, VarianceWarning, silenced
 from ivjack.inference.chi2_sums import two_sided_pvalue
 from ivjack.simulation import Judges
+from tests import restricted_sizes
 from tests.literal_leave_out import LeaveOut, mixture_pvalue
 from tests.samples import FORMULA, assert_rate, literal_model, slow
 from tests.size_grid import variants
@@ -189,3 +190,10 @@ def test_size_from_irrelevant_to_strong_instruments(place):
     rates = rejection_rates(place, 400)
     assert rates.max() <= 0.08
     assert rates.mean() >= 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("instruments", restricted_sizes.CLUSTERS)
+def test_size_with_the_fewest_clusters_that_auto_accepts(instruments):
+    assert restricted_sizes.size(instruments, restricted_sizes.CLUSTERS[instruments][2]) <= 0.10

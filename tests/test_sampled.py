@@ -186,6 +186,7 @@ def test_what_needs_a_factor_is_refused_and_what_is_named_instead_works():
 
 
 @pytest.mark.slow
+@pytest.mark.ci
 def test_size_with_sampled_leverages():
     rejections = []
     with forced("sampled"):

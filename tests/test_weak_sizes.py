@@ -62,6 +62,7 @@ def test_projected_jackknife_tests_keep_their_size(study):
 
 @pytest.mark.parametrize("function", [ivjack.tsls, slow(ivjack.jive)])
 @pytest.mark.parametrize("draws", [120, slow(1000)])
+@pytest.mark.ci
 def test_only_hte_allows_for_unequal_effects(function, draws):
     study = Study(1000, strength=400, rho=0, spread=2)
     fits = [study.fit(seed, function, cov_type="hte") for seed in range(draws)]
@@ -78,6 +79,18 @@ def test_the_clr_test_has_more_power_than_ar():
     for study in (Study(instruments=10, strength=40), Study(strength=200, clusters=25)):
         found = rates(study, {each: at_false_null(each) for each in ("robust_clr", "ar")}, 400)
         assert found["robust_clr"][0] > found["ar"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("name", ["12 clusters", "25 clusters", "50 unequal", "200 effects"])
+def test_the_covariance_that_the_summary_names_mends_the_wald_test(name):
+    study, draws = replace(STUDIES[name], strength=10 * STRONG), 1000
+    cov_type = "CR2" if study.clusters else "HC2"
+    assert f'cov_type="{cov_type}"' in " ".join(study.fit(0).report.cautions)
+    rejects = [study.fit(seed, cov_type=cov_type).pvalues["x"] < 0.05 for seed in range(draws)]
+    print(f"\n{name}: {np.mean(rejects):.1%}")
+    assert_rate(np.mean(rejects), 0.05, draws)
 
 
 @pytest.mark.slow
@@ -127,6 +140,7 @@ def test_a_summary_says_when_its_errors_are_too_small():
 
 
 @pytest.mark.parametrize("draws", [1, slow(500)])
+@pytest.mark.ci
 def test_ujive_names_the_covariance_that_allows_for_crowded_rows(draws):
     fits = [Study(strength=STRONG, effects=200).fit(seed, ivjack.ujive) for seed in range(draws)]
     assert 'cov_type="many"' in " ".join(fits[0].report.cautions)

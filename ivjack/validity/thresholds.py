@@ -66,7 +66,7 @@ MIN_LEAVE_OUT_CLUSTERS = 50
 MIN_CLUSTERS_PER_INSTRUMENT = 5
 """The restricted score estimates the covariance of two moments for each instrument."""
 MIN_RESTRICTED_SCORE_CLUSTERS = 30
-"""With fewer than either, its size is 8% to 12% where each cluster has one judge."""
+"""With fewer than either, its size reaches 11% where each cluster has one judge."""
 MIN_INFORMATIVE_UNITS = 20
 """The rows or clusters that carry the instruments' variation, for any leave-out test. With the 9
 of the eminent-domain study, the restricted score's size is 18%."""

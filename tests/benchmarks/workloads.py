@@ -175,6 +175,7 @@ RELEASE = "ea6cc3e"
 DENSE, SMALL, MEDIUM = (100_000, 200, 5), (800, 30, 1), (10_000, 50, 1)
 JUDGES = "y ~ [x ~ C(judge)]"
 SCORE_SET = methodcaller("conf_set", "jackknife_score")
+RESTRICTED_SET = methodcaller("conf_set", "restricted_score")
 BOOTSTRAPS = {
     f"{method} {job}": call
     for method in ("bootstrap", "bootstrap_ar")
@@ -232,6 +233,9 @@ JOBS = {
     ),
     "patents score set": partial(
         after_fit, SCORE_SET, ivjack.ujive, data.patents, PATENTS, absorb="ind_year"
+    ),
+    "bail restricted score set": partial(
+        after_fit, RESTRICTED_SET, ivjack.ujive, data.bail, BAIL, absorb="bailDate"
     ),
     "patents feful": partial(fit, ivjack.feful, data.patents, PATENTS, absorb="ind_year"),
     "bail feful": partial(fit, ivjack.feful, data.bail, BAIL, absorb="bailDate"),
@@ -313,6 +317,7 @@ WORKLOADS = [
     Workload("patents hful summary", "patents hful", 2),
     Workload("AK180 hful summary", "AK180 hful", 2),
     Workload("patents score set", "patents ujive", 4),
+    Workload("bail restricted score set", "bail ujive", 3),
     Workload("patents feful", "patents ujive", 10),
     Workload("bail feful", "bail ujive", 10),
     Workload("bail by day, with set", "bail ujive", 15, 1500),
