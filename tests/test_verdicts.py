@@ -288,6 +288,14 @@ def test_judges_by_year_are_a_judge_design():
     assert ivjack.diagnose(results).recommended.model.title == "UJIVE"
 
 
+def test_the_plain_errors_of_2sls_are_a_problem_once_the_judges_disagree():
+    def severity(spread):
+        data = Judges(3000, 8, 1, strictness=1.0, effect_spread=spread, binary=False).draw(0).data
+        return finding(ivjack.tsls(JUDGES, data), "errors_assume_constant_effect").severity
+
+    assert (severity(0), severity(1)) == ("note", "problem")
+
+
 def test_a_page_speaks_only_of_the_users_estimator_and_the_recommended_one():
     data = Judges(2000, 100, 1, strictness=0.6).draw(0).data
     page = flat(ivjack.diagnose(ivjack.tsls(JUDGES, data)))

@@ -22,7 +22,8 @@ def findings(fit: Fit, are_defined: bool, is_biased: bool) -> list[Finding]:
         message = "The variance estimate is not positive, so a standard error is undefined."
         found.append(Finding("undefined_errors", "problem", message, _robust_set(fit)))
     if not is_biased:
-        found += [*_assumptions(fit)][:1] + _tighter(fit)
+        gravest = sorted(_assumptions(fit), key=lambda each: not each.is_problem)
+        found += gravest[:1] + _tighter(fit)
     hooks = fit.estimator.cautions(fit.errors)
     return found + [Finding("estimator_caution", "problem", each) for each in hooks]
 
@@ -97,7 +98,7 @@ def _too_small(fit: Fit) -> Iterator[Finding]:
 
 
 def _assumptions(fit: Fit) -> Iterator[Finding]:
-    """Yield what the errors assume and the design puts in doubt, the gravest first."""
+    """Yield what the errors assume and the design puts in doubt, the main doubt first."""
     errors, estimator, kind = fit.errors, fit.estimator, fit.errors.kind
     if not kind.many_instruments and has_many_instruments(fit):
         if errors.is_homoskedastic:
@@ -109,13 +110,11 @@ def _assumptions(fit: Fit) -> Iterator[Finding]:
         yield Finding("errors_ignore_many_instruments", "note", message)
     if not kind.heterogeneous_effects and not estimator.assumes_constant_effect:
         assumed = f"The {kind.name!r} errors of {estimator.title} assume a constant effect"
-        if judges.is_judge_design(fit.design):
-            message = f"{assumed}, though effects often differ between judges."
-            yield Finding("errors_assume_constant_effect", "note", message)
-        elif fit.design.nobs <= thresholds.MAX_ROWS_WITHOUT_BOUNDS and (
-            (pvalue := agreement.disagreement(fit)) is not None
-        ):
+        if (pvalue := agreement.disagreement(fit)) is not None:
             message = f"{assumed}, but {agreement.in_words(pvalue)}."
+            yield Finding("errors_assume_constant_effect", "problem", message)
+        elif judges.is_judge_design(fit.design):
+            message = f"{assumed}, though effects often differ between judges."
             yield Finding("errors_assume_constant_effect", "note", message)
     if errors.is_homoskedastic:
         message = "These errors assume that every row's error has the same variance."
