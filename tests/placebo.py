@@ -71,6 +71,7 @@ LAYOUTS = {
     "China shares": Layout("china", datasets.CHINA_SHARES, "statefip", weights="weights"),
     "China shock": Layout("china", datasets.CHINA_SHOCK, "statefip", weights="weights"),
 }
+CLUSTER_NAMES = {"gau": "art unit", "statefip": "state"}
 
 
 def rows_of(study):
@@ -341,9 +342,12 @@ def table(rates):
         size, power = (cells.xs(each, level="method")["rejects"] for each in ("size", "power"))
         figures = (" ".join(f"{100 * rate:.0f}" for rate in each) for each in (1 - size, power))
         tests = cells["unwarned"].drop("recommended", level="fit")
-        *_, fit, kind, method = tests.idxmax()
-        worst = f"{100 * tests.max():.1f} ({method}, {kind}, {fit})"
-        lines.append([name, LAYOUTS[name].cluster if is_clustered else "none", *figures, worst])
+        *_, fit, _, method = tests.idxmax()
+        scaled = "CR2" if is_clustered else "HC2"
+        title = {"plain": "2SLS", "scaled": f"2SLS with {scaled}"}.get(fit, fit.upper())
+        worst = f"{100 * tests.max():.1f}" + f": `{method}`, {title}" * bool(tests.max())
+        clusters = CLUSTER_NAMES.get(LAYOUTS[name].cluster, LAYOUTS[name].cluster)
+        lines.append([name[0].upper() + name[1:], clusters * is_clustered, *figures, worst])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

@@ -41,6 +41,19 @@ def test_each_family_opens_whole(folder, name, has_data):
             assert_allclose(found, expected[what], rtol=1e-8, atol=1e-12, err_msg=what)
 
 
+@pytest.mark.parametrize("name", ["tsls", "ujive"])
+def test_format_6_is_judged_afresh_if_it_has_its_data(name):
+    whole, bare = (
+        ivjack.IVResults.load(SAVED / "format_6" / f"{name}{each}.pickle") for each in ("", "_bare")
+    )
+    fresh = CASES[name](sample())
+    assert whole.strength.statistic == pytest.approx(fresh.strength.statistic)
+    assert [each.code for each in whole.findings] == [each.code for each in fresh.findings]
+    assert [each.message for each in bare.findings] == list(bare.report.cautions)
+    with pytest.raises(ivjack.exceptions.NotApplicable, match="without a measure of strength"):
+        _ = bare.strength
+
+
 def attributes(plain):
     """Yield each saved class with each of its attributes."""
     if isinstance(plain, tuple) and plain[0] == "object":
