@@ -166,6 +166,16 @@ def test_the_scores_worst_size_in_the_normal_limit(count, worst):
 
 
 @pytest.mark.slow
+def test_weak_instruments_that_look_strong_mislead_the_wald_test():
+    cell = (20, "few", "rows", "constant", "continuous", "weak")
+    design = size_grid.variants(*cell[:3])[cell]
+    fits = (ivjack.ujive("y ~ [x ~ C(judge)]", design.draw(seed).data) for seed in range(4000))
+    rejects = [each.pvalues["x"] < 0.05 for each in fits if not each.strength.is_weak]
+    print(f"\n{len(rejects) / 4000:.1%} look strong, and {np.mean(rejects):.1%} of those reject")
+    assert np.mean(rejects) > 0.1
+
+
+@pytest.mark.slow
 def test_the_size_grid():
     rates = size_grid.rates(size_grid.simulate(size_grid.DRAWS))
     assert len(rates) == 192
