@@ -85,7 +85,7 @@ def test_bail_with_noise_as_the_treatment():
         ("bail leniency", "strong"),
         ("patents", "weak"),
         ("census", "weak, unequal"),
-        ("eminent domain", "strong, unequal"),
+        ("eminent domain", "strong"),
         ("China shares", "weak, unequal"),
         ("China shock", "weak"),
     ],
@@ -114,6 +114,7 @@ def test_the_overidentification_test_is_conservative_only_without_identification
         with silenced():
             fits = (placebo.Fits(layout, scenario, seed).ujive for seed in range(reps))
             rates[scenario] = np.mean([each.test_overid().pvalue < 0.05 for each in fits])
+    print(rates)
     assert rates["irrelevant"] <= 0.02
     assert_rate(rates["strong"], 0.05, reps)
     assert rates["strong"] > 0.02

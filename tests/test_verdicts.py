@@ -296,6 +296,12 @@ def test_the_plain_errors_of_2sls_are_a_problem_once_the_judges_disagree():
     assert (severity(0), severity(1)) == ("note", "problem")
 
 
+@pytest.mark.parametrize("method", ["jackknife_score", "mjel"])
+def test_tests_that_need_many_instruments_warn_of_few(data, method):
+    with pytest.warns(ivjack.exceptions.VarianceWarning, match="fewer than 20 instruments, here 1"):
+        ivjack.tsls("y ~ [x ~ z1]", data).test_coef(1, method)
+
+
 def test_a_page_speaks_only_of_the_users_estimator_and_the_recommended_one():
     data = Judges(2000, 100, 1, strictness=0.6).draw(0).data
     page = flat(ivjack.diagnose(ivjack.tsls(JUDGES, data)))

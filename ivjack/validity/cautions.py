@@ -14,7 +14,7 @@ from ivjack.inference.anderson_rubin import AndersonRubin
 from ivjack.inference.bootstrap import RestrictedEfficient
 from ivjack.inference.bootstrap.wild_test import WildTest
 from ivjack.inference.coefficient_test import CoefficientTest
-from ivjack.inference.empirical_likelihood import JackknifeLikelihood
+from ivjack.inference.empirical_likelihood import JackknifeLikelihood, ModifiedJackknifeLikelihood
 from ivjack.inference.following import Following
 from ivjack.inference.jackknife_score import JackknifeScore
 from ivjack.inference.kclass import tsls_residuals
@@ -58,11 +58,12 @@ def of_coefficient_test(fit: Fit, method: str, test: CoefficientTest) -> Caution
         case AdjustedT() if not test.errors.is_homoskedastic:
             reference = Reference(test.design, test.errors)
             cautions += of_sandwich(fit, reference, 1, what, 'the method "ar"')
-        case JackknifeScore() if count < thresholds.MANY_INSTRUMENTS:
+        case JackknifeScore() | ModifiedJackknifeLikelihood() if (
+            count < thresholds.MANY_INSTRUMENTS
+        ):
             message = (
                 f"With fewer than {thresholds.MANY_INSTRUMENTS} instruments, here {count}, {what} "
-                "can reject a true null up to 22% of the time at the 5% level if they are weak. "
-                'The method "restricted_score" keeps its size.'
+                f'{TOO_OFTEN} if they are weak. The method "restricted_score" keeps its size.'
             )
             cautions.append(VarianceWarning(message))
     if test.assumes_constant_effect and (pvalue := agreement.disagreement(fit)) is not None:
