@@ -99,7 +99,10 @@ class _Hurdles:
     def __init__(self, fit: Fit) -> None:
         self.fit, self.design = fit, fit.design
         self.combination = strength.weakest_combination(fit.design)
-        self.is_small = fit.design.nobs <= thresholds.MAX_ROWS_WITHOUT_BOUNDS
+        self.is_small = (
+            fit.design.nobs <= thresholds.MAX_ROWS_WITHOUT_BOUNDS
+            and fit.design.k_instruments <= thresholds.MAX_INSTRUMENTS_WITHOUT_BOUNDS
+        )
 
     def first_failed(self) -> Strength:
         design = self.design

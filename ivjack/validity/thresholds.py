@@ -96,6 +96,8 @@ LARGE_MOVE = 1.0
 
 MAX_ROWS_WITHOUT_BOUNDS = 50_000
 """Up to so many rows a verdict runs every test that it rests on. Beyond, bounds are tried first."""
+MAX_INSTRUMENTS_WITHOUT_BOUNDS = 1000
+"""The same for instruments. With more, the test at infinity takes several times the fit."""
 MAX_ROWS_FOR_PRETEST = 500_000
 """Up to so many, the header has the pre-test itself even where its bound settles the verdict."""
 MAX_ROWS_IN_PAIRS = 5000
