@@ -179,14 +179,8 @@ def uses():
     ]
     yield from (lambda fit=fit: ivjack.diagnose(fit()) for fit in fits)
     yield lambda: ivjack.leniency(fits[-1]())
-    yield lambda: ivjack.many_covariates("y ~ x + C(judge)", many, target="x").summary()
-    yield (
-        lambda: (
-            ivjack.TSLS(few["y"], few["x"], pd.get_dummies(few["judge"], dtype=float))
-            .fit()
-            .findings
-        )
-    )
+    dummies = pd.get_dummies(few["judge"], dtype=float)
+    yield lambda: ivjack.diagnose(ivjack.TSLS(few["y"], few["x"], dummies).fit())
     yield lambda: with_sampled_leverages(fits[3])
     yield lambda: ivjack.compare(JUDGES, few, ["tsls", "hful"]).summary()
     yield lambda: fits[0]().test_coef(5, "bootstrap", reps=99, seed=0)
