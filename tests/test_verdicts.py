@@ -179,6 +179,7 @@ def uses():
     ]
     yield from (lambda fit=fit: ivjack.diagnose(fit()) for fit in fits)
     yield lambda: ivjack.leniency(fits[-1]())
+    yield lambda: ivjack.many_covariates("y ~ x + C(judge)", many, target="x").summary()
     dummies = pd.get_dummies(few["judge"], dtype=float)
     yield lambda: ivjack.diagnose(ivjack.TSLS(few["y"], few["x"], dummies).fit())
     yield lambda: with_sampled_leverages(fits[3])
