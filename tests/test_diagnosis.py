@@ -79,7 +79,7 @@ def test_card_keeps_2sls_and_its_usual_interval(card):
     assert diagnosis.estimates.loc["Fuller", "coef"] == approx(0.2438039569, rel=1e-6)  # Stata's
     checks, effective = diagnosis.to_frame(), results.test_weak("effective_f")
     assert checks.loc["Strength", "figure"] == effective.statistic
-    assert checks.loc["Strength", "threshold"] >= effective.critical_values[0.1]
+    assert checks.loc["Strength", "threshold"] == approx(effective.critical_value)
     assert checks.loc["Difference from OLS", "figure"] == results.test_endogeneity().pvalue
     assert "nor that the effect is constant" in checks.loc["Agreement", "verdict"]
 

@@ -107,9 +107,8 @@ class LeaveOut:
         else:
             try:
                 return cls.of(design, clusters[0])
-            except (
-                NotApplicable
-            ) as error:  # no fit from other clusters, or no room for their blocks
+            except NotApplicable as error:
+                # There is no fit from other clusters, or no room for their blocks.
                 reason = str(error)
         sample = cls.of(design)
         notice = VarianceWarning(
