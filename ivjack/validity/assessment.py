@@ -36,7 +36,7 @@ from ivjack.validity.advice import (
 from ivjack.validity.findings import Finding
 from ivjack.validity.fit import Estimator, Fit
 from ivjack.validity.reviewed import AutomaticTest
-from ivjack.validity.strength import Strength, measure, other_rows
+from ivjack.validity.strength import FIGURE, Strength, measure, other_rows
 
 _WARNINGS = {
     "first_stage_reproduces_regressor": PerfectFirstStageWarning,
@@ -154,7 +154,7 @@ class Assessment(Fit):
                 return "No robust test applies to these clusters."
             return f"No robust test applies: {as_clause(reason)}."
         rows = other_rows(self, test.joint.following)
-        if rows and rows in self.strength.remark:
-            rows = "It uses those rows too"
+        if rows and other_rows(self, test.joint.following, FIGURE) in self.strength.remark:
+            rows = "It uses the same rows as that figure"
         remark = ". ".join(filter(None, [f"It {test.choice.on_effects}", rows]))
         return " ".join([f"Use {call}. {remark}.", *map(str, cautions)])

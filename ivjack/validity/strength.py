@@ -32,6 +32,8 @@ from ivjack.validity.fit import Fit
 
 PRETEST = "Jackknife pre-test"
 AT_INFINITY = "Robust z at infinity"
+FIGURE = "This figure"
+"""The subject of a remark, which is printed after sentences about other things."""
 CRITICAL_Z = float(-special.ndtri(thresholds.LEVEL / 2))
 
 
@@ -193,9 +195,9 @@ class _Hurdles:
 
         key = ("pre-test", following.form, key_of(following.sample.labels), *self.combination)
         found = Strength(name, following.design.remembered(key, statistic), thresholds.MIN_PRETEST)
-        remarks = [other_rows(self.fit, following)]
+        remarks = [other_rows(self.fit, following, FIGURE)]
         if following.obstacle:
-            remarks.append("It cannot follow this covariance, and takes the rows as independent")
+            remarks.append(f"{FIGURE} cannot follow this covariance, and takes rows as independent")
         return replace(found, remark="".join(f"{each}. " for each in remarks if each).strip())
 
     def _at_infinity(self) -> Strength | None:
@@ -233,18 +235,18 @@ class _Hurdles:
 
 
 def _bound_remark(bound: Strength, call: str) -> str:
-    remark = "It is a lower bound, since the statistic itself would be slow here"
+    remark = f"{FIGURE} is a lower bound, since the statistic itself would be slow here"
     if bound.is_weak:
         return f"{remark}. The instruments may be stronger: {call} tells, with the data in memory."
     return f"{remark}."
 
 
-def other_rows(fit: Fit, following: Following | None) -> str:
+def other_rows(fit: Fit, following: Following | None, subject: str = "It") -> str:
     """Say so if a leave-out statistic is computed on fewer rows than the fit."""
     if following is None or following.design.nobs == fit.design.nobs:
         return ""
     units = "rows" if following.sample.labels is None else "clusters"
     return (
-        f"It uses only {following.design.nobs:,} of the fit's {fit.design.nobs:,} rows: those "
-        f"that have a first-stage fit from other {units}"
+        f"{subject} uses only {following.design.nobs:,} of the fit's {fit.design.nobs:,} rows: "
+        f"those that have a first-stage fit from other {units}"
     )
